@@ -1,0 +1,1 @@
+"""What drives the generated kernels. Nothing here imports sympy."""

@@ -1,0 +1,1 @@
+"""Declarations and their ratio PDEs, in sympy."""

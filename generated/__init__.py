@@ -1,0 +1,1 @@
+"""Solvers for the models of `fpgen.models`, written by `fpgen generate`."""
