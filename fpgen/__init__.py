@@ -1,0 +1,64 @@
+"""Compiled transition laws and samplers for diffusions declared in sympy.
+
+Names are imported when first used, so that running a generated solver never imports sympy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fpgen.errors import AccuracyError, FpgenError, InputError, Mismatch, ModelError
+
+if TYPE_CHECKING:
+    from fpgen import models
+    from fpgen.codegen.driver import build, generate
+    from fpgen.runtime.law import Law
+    from fpgen.runtime.loading import load
+    from fpgen.runtime.process import Process
+    from fpgen.runtime.solver import Solver
+    from fpgen.symbolic.model import Diffusion
+    from fpgen.symbolic.pde import RatioPDE, derive
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "Diffusion",
+    "FpgenError",
+    "InputError",
+    "Law",
+    "Mismatch",
+    "ModelError",
+    "Process",
+    "RatioPDE",
+    "Solver",
+    "build",
+    "derive",
+    "generate",
+    "load",
+    "models",
+]
+
+_HOMES = {
+    "Diffusion": "fpgen.symbolic.model",
+    "Law": "fpgen.runtime.law",
+    "Process": "fpgen.runtime.process",
+    "RatioPDE": "fpgen.symbolic.pde",
+    "Solver": "fpgen.runtime.solver",
+    "build": "fpgen.codegen.driver",
+    "derive": "fpgen.symbolic.pde",
+    "generate": "fpgen.codegen.driver",
+    "load": "fpgen.runtime.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("models", "generated"):
+        return importlib.import_module(f"fpgen.{name}")
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+        return globals()[name]
+    raise AttributeError(f"module 'fpgen' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
