@@ -1,0 +1,38 @@
+"""Ready declarations. Each has a compiled solver of the same name in `fpgen.generated`."""
+
+from fpgen.symbolic.model import Diffusion
+
+__all__ = [
+    "cev",
+    "cir",
+    "ckls",
+    "double_well",
+    "gbm",
+    "ornstein_uhlenbeck",
+    "wright_fisher",
+    "wright_fisher_mutation",
+]
+
+ornstein_uhlenbeck = Diffusion("x", "-beta*x", "sigma", name="ornstein_uhlenbeck")
+
+gbm = Diffusion("x", "mu*x", "sigma*x", domain=(0, None), name="gbm")
+
+cir = Diffusion("x", "kappa*(theta - x)", "sigma*sqrt(x)", domain=(0, None), name="cir")
+
+cev = Diffusion("x", 0, "sigma*x^alpha", domain=(0, None), name="cev")
+
+ckls = Diffusion("x", "kappa*(theta - x)", "sigma*x^alpha", domain=(0, None), name="ckls")
+
+double_well = Diffusion("x", "x - x^3", "sigma", name="double_well")
+
+wright_fisher = Diffusion(
+    "x", "gamma*x*(1 - x)", "sqrt(x*(1 - x))", domain=(0, 1), name="wright_fisher"
+)
+
+wright_fisher_mutation = Diffusion(
+    "x",
+    "gamma*x*(1 - x) + (a*(1 - x) - b*x)/2",
+    "sqrt(x*(1 - x))",
+    domain=(0, 1),
+    name="wright_fisher_mutation",
+)

@@ -1,0 +1,229 @@
+"""The arguments of `Diffusion`, checked and brought to one form for any number of dimensions."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fpgen.errors import ModelError
+from fpgen.symbolic.calculus import differentiate
+from fpgen.symbolic.formula import read_formula, read_symbol
+from fpgen.symbolic.names import TIME, real_symbol, sorted_symbols
+
+Interval = tuple[sp.Expr, sp.Expr]
+Walls = tuple[str | None, str | None]
+
+_INFINITIES = {"oo": sp.oo, "inf": sp.oo, "∞": sp.oo}
+_WALL_KINDS = ("absorbing", "reflecting")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """An Itô SDE in real symbols, with one entry for each coordinate, in 1-D too."""
+
+    states: tuple[sp.Symbol, ...]
+    drift: tuple[sp.Expr, ...]
+    noise: sp.ImmutableMatrix
+    domain: tuple[Interval, ...]
+    boundary: tuple[Walls, ...]
+    density: sp.Expr | None = None
+
+    @property
+    def starts(self) -> tuple[sp.Symbol, ...]:
+        """The symbols by which a density refers to the start."""
+        return tuple(real_symbol(f"{state.name}_0") for state in self.states)
+
+    @property
+    def formulas(self) -> list[sp.Expr]:
+        """The drift, the noise and the ends of the domain."""
+        return [*self.drift, *self.noise, *(end for ends in self.domain for end in ends)]
+
+    @property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        formulas, reserved = self.formulas, {TIME, *self.states}
+        if self.density is not None:
+            formulas, reserved = [*formulas, self.density], {*reserved, *self.starts}
+        return tuple(s for s in sorted_symbols(formulas) if s not in reserved)
+
+    @property
+    def covariance(self) -> sp.ImmutableMatrix:
+        size = len(self.states)
+        rows = self.noise.tolist()
+        return sp.ImmutableMatrix(
+            size,
+            size,
+            lambda i, j: sp.Add(*(a * b for a, b in zip(rows[i], rows[j], strict=True))),
+        )
+
+
+def read_declaration(
+    state: object,
+    drift: object,
+    diffusion: object,
+    domain: object,
+    boundary: object,
+    density: object,
+    convention: object,
+    given: dict[str, sp.Symbol],
+) -> Declaration:
+    """Check the arguments of `Diffusion`. The user's own symbols are noted in `given`."""
+    states = read_states(state, "state", given)
+    size = len(states)
+    drifts = read_vector(drift, "drift", size, given)
+    noise = read_matrix(diffusion, "diffusion", size, given)
+    if all(entry == 0 for entry in noise):
+        raise ModelError(
+            "diffusion is zero, so the process is deterministic and has no transition density. "
+            "Give it some noise, or use an ODE solver."
+        )
+    if _is_stratonovich(convention):
+        drifts = tuple(b + _ito_correction(noise, states, i) for i, b in enumerate(drifts))
+    declaration = Declaration(
+        states,
+        drifts,
+        noise,
+        tuple(_read_interval(d, states, given) for d in _per_coordinate(domain, "domain", size)),
+        tuple(_read_walls(b) for b in _per_coordinate(boundary, "boundary", size)),
+        None if density is None else read_formula(density, "density", given),
+    )
+    clashes = [s for s in declaration.starts if s in sorted_symbols(declaration.formulas)]
+    if density is not None and clashes:
+        raise ModelError(
+            f"{clashes[0]} is a parameter of the model, but in density= it stands for the start. "
+            "Rename the parameter."
+        )
+    return declaration
+
+
+def read_states(value: object, role: str, given: dict[str, sp.Symbol]) -> tuple[sp.Symbol, ...]:
+    entries = _entries(value)
+    states = tuple(read_symbol(v, role, given) for v in ([value] if entries is None else entries))
+    if len(states) not in (1, 2) or len(set(states)) < len(states):
+        raise ModelError(
+            f"{role}={reprlib.repr(value)} must name one coordinate, or two different ones. "
+            "Pass a symbol, or a list of two."
+        )
+    return states
+
+
+def read_vector(
+    value: object, role: str, size: int, given: dict[str, sp.Symbol], **options: Any
+) -> tuple[sp.Expr, ...]:
+    entries = _entries(value)
+    entries = [value] if entries is None else entries
+    if len(entries) != size:
+        raise ModelError(
+            f"{role}={reprlib.repr(value)} has {len(entries)} formula(s) for {size} "
+            "coordinate(s). Pass one formula for each coordinate of the state."
+        )
+    return tuple(read_formula(entry, role, given, **options) for entry in entries)
+
+
+def read_matrix(
+    value: object, role: str, size: int, given: dict[str, sp.Symbol], **options: Any
+) -> sp.ImmutableMatrix:
+    rows = value.tolist() if isinstance(value, sp.MatrixBase) else _entries(value)
+    rows = [value] if rows is None else rows
+    if len(rows) != size or any(len(_entries(row) or [row]) != size for row in rows):
+        wanted = "one formula" if size == 1 else "a 2×2 matrix such as [[a, 0], [0, b]]"
+        raise ModelError(
+            f"{role}={reprlib.repr(value)} does not fit a state with {size} coordinate(s). "
+            f"Pass {wanted}."
+        )
+    return sp.ImmutableMatrix([read_vector(row, role, size, given, **options) for row in rows])
+
+
+def _entries(value: object) -> list[Any] | None:
+    """The items of a list-like value, or None for a single value."""
+    if isinstance(value, np.ndarray):
+        return list(value) if value.ndim else None
+    if isinstance(value, (Sequence, sp.MatrixBase, sp.Tuple)) and not isinstance(
+        value, str | bytes
+    ):
+        return list(value)
+    return None
+
+
+def _per_coordinate(value: object, role: str, size: int) -> list[Any]:
+    entries = _entries(value)
+    if entries is None:
+        return [value] * size
+    if size == 1:
+        return entries if len(entries) == 1 and _entries(entries[0]) else [value]
+    # ("absorbing", "reflecting") could name the two ends or the two coordinates.
+    ambiguous = len(entries) == 2 and not any(map(_entries, entries)) and entries[0] != entries[1]
+    if len(entries) != size or ambiguous:
+        raise ModelError(
+            f"{role}={reprlib.repr(value)} does not fit a state with {size} coordinates. "
+            "Pass a (lower, upper) pair for each coordinate."
+        )
+    return entries
+
+
+def _read_interval(
+    value: object, states: tuple[sp.Symbol, ...], given: dict[str, sp.Symbol]
+) -> Interval:
+    ends = [None, None] if value is None else _entries(value)
+    if isinstance(value, sp.Interval):
+        ends = [value.start, value.end]
+    if ends is None or len(ends) != 2:
+        raise ModelError(
+            f"domain={reprlib.repr(value)} is not a pair. Pass (lo, hi), with None for an open end."
+        )
+    lo, hi = _read_end(ends[0], -sp.oo, given), _read_end(ends[1], sp.oo, given)
+    if lo.has(TIME, *states) or hi.has(TIME, *states):
+        raise ModelError(
+            f"domain=({lo}, {hi}) depends on time or on the state, but walls must stand still. "
+            "Use numbers and parameters, in a coordinate that moves with the wall if need be."
+        )
+    if lo == sp.oo or hi == -sp.oo or (hi - lo).is_extended_nonpositive:
+        raise ModelError(f"domain=({lo}, {hi}) is empty. Pass (lo, hi) with lo below hi.")
+    return lo, hi
+
+
+def _read_end(value: object, open_end: sp.Expr, given: dict[str, sp.Symbol]) -> sp.Expr:
+    if value is None:
+        return open_end
+    if isinstance(value, str) and (word := value.strip().lstrip("+-−")) in _INFINITIES:
+        return -_INFINITIES[word] if value.strip()[0] in "-−" else _INFINITIES[word]
+    if isinstance(value, (numbers.Real, sp.Number)) and value in (math.inf, -math.inf):
+        return sp.oo if value == math.inf else -sp.oo
+    return read_formula(value, "domain", given)
+
+
+def _read_walls(value: object) -> Walls:
+    ends = _entries(value)
+    ends = [value, value] if ends is None else ends
+    known = (end is None or (isinstance(end, str) and end in _WALL_KINDS) for end in ends)
+    if len(ends) != 2 or not all(known):
+        raise ModelError(
+            f"boundary={reprlib.repr(value)} is not a kind of wall. Pass 'absorbing', "
+            "'reflecting' or None, once for both ends or as a (lower, upper) pair."
+        )
+    return ends[0], ends[1]
+
+
+def _is_stratonovich(convention: object) -> bool:
+    word = convention.lower() if isinstance(convention, str) else None
+    if word not in ("ito", "itô", "stratonovich"):
+        raise ModelError(
+            f"convention={reprlib.repr(convention)} is not known. Pass 'ito' or 'stratonovich'."
+        )
+    return word == "stratonovich"
+
+
+def _ito_correction(noise: sp.ImmutableMatrix, states: tuple[sp.Symbol, ...], i: int) -> sp.Expr:
+    correction = sp.S.Zero
+    for j, state in enumerate(states):
+        for k in range(len(states)):
+            # Differentiating the square leaves no 0/0 where a square root vanishes.
+            if i == j:
+                correction += differentiate(noise[i, k] ** 2, state) / 4
+            else:
+                correction += noise[j, k] * differentiate(noise[i, k], state) / 2
+    return correction

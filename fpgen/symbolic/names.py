@@ -1,0 +1,56 @@
+"""Symbols, matched by name.
+
+All work is done in real symbols that carry no other assumption. The user's own symbols come back
+only in the expressions that are handed out.
+"""
+
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+
+import sympy as sp
+
+
+def real_symbol(name: str) -> sp.Symbol:
+    # Python normalises keyword arguments like this, so `solver(µ=1)` finds its parameter.
+    return sp.Symbol(unicodedata.normalize("NFKC", name), real=True)
+
+
+TIME = real_symbol("t")
+
+
+def in_real_symbols(expression: sp.Basic) -> sp.Basic:
+    return expression.xreplace({s: real_symbol(s.name) for s in expression.atoms(sp.Symbol)})
+
+
+def sorted_symbols(expressions: Iterable[sp.Basic]) -> list[sp.Symbol]:
+    """The free symbols of some expressions, in an order that does not depend on hashing."""
+    return sorted({s for e in expressions for s in e.free_symbols}, key=lambda s: s.name)
+
+
+def fresh_name(wanted: str, taken: Collection[str]) -> str:
+    while wanted in taken:
+        wanted += "_"
+    return wanted
+
+
+def in_user_symbols(expression: sp.Basic, given: Mapping[str, sp.Symbol]) -> sp.Basic:
+    """An expression in the symbols that the user gave, and in plain ones for all other names."""
+    swaps = {s: given.get(s.name, sp.Symbol(s.name)) for s in expression.atoms(sp.Symbol)}
+    if all(new == old or new == sp.Symbol(old.name) for old, new in swaps.items()):
+        return expression.xreplace(swaps)
+    return _swap_without_assuming(expression, swaps)
+
+
+def _swap_without_assuming(node: sp.Basic, swaps: Mapping[sp.Symbol, sp.Symbol]) -> sp.Basic:
+    """Swap symbols, but keep `sign(x)` from turning into 1 because `x` was called positive."""
+    if not node.args:
+        return swaps.get(node, node)
+    args = [_swap_without_assuming(arg, swaps) for arg in node.args]
+    rebuilt = node.func(*args)
+    can_assume = isinstance(node, (sp.Function, sp.Max, sp.Min, sp.Rel))
+    if isinstance(node, sp.Pow):
+        # Splitting a root over positive factors is what the user's own formulas do as well.
+        can_assume = any(factor.is_Pow for factor in sp.Mul.make_args(node.base))
+    if can_assume and in_real_symbols(rebuilt) != node:
+        return node.func(*args, evaluate=False)
+    return rebuilt
