@@ -1,0 +1,34 @@
+# Every target sets up .venv first. `make PYTHON=python3.12 test` picks the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: demo test lint generated bench
+
+demo: $(READY)
+	mkdir -p out
+	$(BIN)/fpgen generate wright_fisher --output out/wright_fisher.py
+	$(BIN)/fpgen sample out/wright_fisher.py gamma=1 --x0 0.3 --t 0.5 -n 1000000 --seed 0 \
+		--output out/wright_fisher.npy --plot out/wright_fisher.png
+
+test: $(READY)
+	$(BIN)/python -m pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+generated: $(READY)
+	$(BIN)/python -m fpgen.codegen.shipped
+
+bench: $(READY)
+	$(BIN)/python benchmarks/run.py
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"fpgen needs Python 3.11 or newer. Name one with: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
