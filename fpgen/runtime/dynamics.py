@@ -1,0 +1,256 @@
+"""A model with its parameters bound, surveyed across its domain and made ready to march."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpgen.errors import InputError, ModelError
+from fpgen.runtime.chart import Array, Chart, chart_at, coordinates, points, recentred
+from fpgen.runtime.kernels import Kernels
+from fpgen.runtime.march.problem import Problem, probe
+from fpgen.runtime.switches import switch_points
+from fpgen.runtime.walls import DEPTHS, Wall, classify
+
+_TINY = np.geomspace(1e-14, 0.2, 60)
+_MOST_KINKS = 400
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What holds over one stretch of time."""
+
+    walls: tuple[Wall, Wall]
+    chart: Chart
+    """The chart that laws are solved in, about a fixed origin."""
+    reach: tuple[float, float]
+    kinks: Array
+    jumps: tuple[float, ...]
+    """The clock times at which the coefficients are not smooth."""
+
+
+class Dynamics:
+    def __init__(self, kernels: Kernels, values: Array) -> None:
+        self.kernels, self.values, self.name = kernels, values, kernels.name
+        self.time_dependent = kernels.time_dependent
+        self.lo, self.hi = self.domain = kernels.domain(values)
+        if not self.lo < self.hi:
+            raise ModelError(
+                f"With these parameters the domain of {self.name} is [{self.lo}, {self.hi}], "
+                "which is empty. Its lower end must be below its upper end."
+            )
+        finite = [end for end in self.domain if math.isfinite(end)]
+        self._whole_line = not finite
+        self._logarithmic = chart_at(self.lo, self.hi, sum(finite) / 2, 1.0)
+        if len(finite) == 1:
+            step = max(abs(finite[0]), 1.0)
+            origin = self.lo + step if math.isfinite(self.lo) else self.hi - step
+            self._logarithmic = chart_at(self.lo, self.hi, origin)
+
+    def check_inside(self, name: str, x: Array) -> None:
+        outside = ~((x >= self.lo) & (x <= self.hi) & np.isfinite(x))
+        if outside.any():
+            raise InputError(
+                f"{name}={x[outside].flat[0]} lies outside the domain [{self.lo:g}, {self.hi:g}] "
+                f"of {self.name}. Pass a finite value between those ends."
+            )
+
+    def survey(self, t0: float, t1: float) -> Survey:
+        return self._survey(t0, t1) if self.time_dependent else self._steady_survey
+
+    @functools.cached_property
+    def _steady_survey(self) -> Survey:
+        return self._survey(0.0, 1.0)
+
+    def problem(self, survey: Survey, chart: Chart, t0: float) -> Problem:
+        """`chart` is the survey's, with its origin at the start."""
+        shift = origin_of(chart, survey.chart)
+        lower, upper = survey.walls
+        linear = self._whole_line and math.isinf(chart.scale)
+        kinks = coordinates(chart, survey.kinks)[0]
+        return self._bare_problem(chart)._replace(
+            kinks=np.sort(kinks[np.argsort(np.abs(kinks))[:_MOST_KINKS]]),
+            absorbing=(lower.kind == "absorbing", upper.kind == "absorbing"),
+            growth=(0.0, 0.0) if linear else (lower.growth, upper.growth),
+            reach=(survey.reach[0] - shift, survey.reach[1] - shift),
+            t0=t0,
+        )
+
+    def coefficients(self, chart: Chart, v: Array, clock: float) -> Array:
+        """Rows of a and q in the chart's coordinate, and of the drift and the noise."""
+        return probe(self._bare_problem(chart), np.ascontiguousarray(v), clock)
+
+    def chart_from(
+        self, survey: Survey, x0: float, t0: float, duration: float, tol: float
+    ) -> Chart:
+        """The chart whose origin is the start.
+
+        A start on a wall that the process leaves is moved to where it would be a moment later.
+        """
+        delay = 1e-3 * tol * duration
+        for side, wall in enumerate(survey.walls):
+            end = self.domain[side]
+            if x0 != end:
+                continue
+            if wall.kind == "natural":
+                raise InputError(
+                    f"x0={x0} is a natural end of {self.name}, which the process can neither "
+                    "reach nor leave. Start inside the domain."
+                )
+            v = (2 * side - 1) * DEPTHS[wall.depth >= DEPTHS]
+            a, q, _, _ = self.coefficients(survey.chart, v, t0 + delay)
+            slow = np.flatnonzero(~(a * np.abs(q) * wall.growth * delay > 1.0))
+            return recentred(survey.chart, v[min(slow[-1] + 1, v.size - 1)] if slow.size else v[0])
+        return chart_at(self.lo, self.hi, x0, survey.chart.scale)
+
+    def _bare_problem(self, chart: Chart) -> Problem:
+        addresses = self.kernels.flux_form.address, self.kernels.tridiagonal.address
+        nothing = np.empty(0), (False, False), (0.0, 0.0), (-math.inf, math.inf)
+        return Problem(*addresses, self.values, chart, *nothing, self.time_dependent, 0.0)
+
+    def _survey(self, t0: float, t1: float) -> Survey:
+        jumps, clocks = np.empty(0), [t1]
+        if self.time_dependent:
+            grid = np.linspace(t0, t1, 4097)
+            jumps = switch_points(lambda t: self.kernels.time_switches(t, self.values), grid)
+            rounding = 1e-13 * max(abs(t0), abs(t1))
+            jumps = jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
+            knots = np.concatenate([[t0], jumps, [t1]])
+            fractions = [0.013, 0.29, 0.53, 0.77, 1 - 1e-9] if jumps.size < 8 else [0.53]
+            clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
+        history = [self._walls_at(clock) for clock in clocks]
+        walls = self._throughout(history, 0), self._throughout(history, 1)
+        chart, reach = self._logarithmic, (-walls[0].depth, walls[1].depth)
+        if self._whole_line:
+            ends = points(chart, np.array(reach))[0]
+            chart = chart_at(self.lo, self.hi, 0.0, self._noise_scale(clocks[-1], reach))
+            reach = tuple(coordinates(chart, ends)[0].tolist())
+        return Survey(
+            walls, chart, reach, self._kinks(clocks[0], clocks[-1]), tuple(jumps.tolist())
+        )
+
+    def _throughout(self, history: list[tuple[Wall, Wall]], side: int) -> Wall:
+        walls = [pair[side] for pair in history]
+        if len({wall.kind == "absorbing" for wall in walls}) > 1:
+            raise ModelError(
+                f"The end {self.domain[side]:g} of {self.name} absorbs at some of these times and "
+                "not at others, which fpgen cannot follow in one call. Split the times there."
+            )
+        growth, depth = max(wall.growth for wall in walls), min(wall.depth for wall in walls)
+        return Wall(walls[-1].kind, growth, walls[-1].power, depth)
+
+    def _walls_at(self, clock: float) -> tuple[Wall, Wall]:
+        inner = np.concatenate([_TINY, DEPTHS[1:]]) if self._whole_line else DEPTHS[1:]
+        v = np.concatenate([-inner[::-1], [0.0], inner])
+        rows = self.coefficients(self._logarithmic, v, clock)
+        sizes = np.abs(rows)
+        usable = (sizes[0] > 1e-250) & (sizes[0] < 1e250) & (sizes[1] < 1e100) & (sizes[3] > 1e-280)
+        bad, middle = np.flatnonzero(~usable), inner.size
+        first = int(bad[bad <= middle].max(initial=-1)) + 1
+        last = int(bad[bad >= middle].min(initial=v.size)) - 1
+        for index in (middle, first - 1, last + 1):
+            if 0 <= index < v.size and not usable[index]:
+                self._refuse_unless_overflow(v[index], rows[:, index], clock, index == middle)
+        self._check_noise(v[first : last + 1], rows[3, first : last + 1], clock)
+        skipped = inner.size - DEPTHS.size + 1
+        sides = (
+            [middle, *range(middle - 1 - skipped, first - 1, -1)],
+            [middle, *range(middle + 1 + skipped, last + 1)],
+        )
+        lower, upper = (
+            classify(
+                self.name, side, self.domain[side], self.kernels.boundary[side], rows[:, index]
+            )
+            for side, index in enumerate(sides)
+        )
+        return lower, upper
+
+    def _refuse_unless_overflow(self, v: float, row: Array, clock: float, central: bool) -> None:
+        """Far out, a formula may leave the range of floats. That only limits how far laws go."""
+        _, _, drift, noise = row
+        if not central:
+            if noise != 0 and not np.isnan([drift, noise]).any():
+                return
+            # A ufunc reports the floating-point flags that were raised while it ran.
+            where = np.array([v])
+            flagged = np.frompyfunc(
+                lambda _: self.coefficients(self._logarithmic, where, clock), 1, 1
+            )
+            try:
+                with np.errstate(all="ignore", over="raise", under="raise"):
+                    flagged(0)
+            except FloatingPointError:
+                return
+            if noise == 0 and abs(v) > 20:
+                return  # x has rounded onto the wall
+        if noise == 0:
+            raise self._flaw("noise vanishes", v, clock)
+        raise self._flaw(
+            f"{'drift' if math.isfinite(noise) else 'noise'} is not a real number", v, clock
+        )
+
+    def _check_noise(self, v: Array, noise: Array, clock: float) -> None:
+        """Zoom in on each change of sign and each dip, since a zero may lie between the points."""
+        size = np.abs(noise)
+        crossed = np.sign(noise[1:-1]) != np.sign(noise[2:])
+        dips = (size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:])
+        dips &= size[1:-1] < 0.6 * np.maximum(size[:-2], size[2:])
+        for index in np.flatnonzero(crossed | dips)[np.argsort(np.abs(v[1:-1][crossed | dips]))][
+            :6
+        ]:
+            left, right, least = v[index], v[index + 2], 0.0
+            for _ in range(7):
+                inner = np.linspace(left, right, 201)
+                values = np.abs(self.coefficients(self._logarithmic, inner, clock)[3])
+                best = int(np.argmin(values))
+                left, right, least = (
+                    inner[max(best - 1, 0)],
+                    inner[min(best + 1, 200)],
+                    values[best],
+                )
+            if not least > 1e-6 * max(size[index], size[index + 2]):
+                raise self._flaw("noise vanishes", (left + right) / 2, clock)
+
+    def _flaw(self, what: str, v: float, clock: float) -> ModelError:
+        x = points(self._logarithmic, np.array([v]))[0, 0]
+        when = f", t={clock:.6g}" if self.time_dependent else ""
+        return ModelError(
+            f"With these parameters, the {what} at {self.kernels.state}={x:.6g}{when}, inside the "
+            f"domain [{self.lo:g}, {self.hi:g}] of {self.name}. Check the parameters, or declare "
+            "a domain inside which the drift is real and the noise is real and not zero."
+        )
+
+    def _noise_scale(self, clock: float, reach: tuple[float, float]) -> float:
+        """Where the noise has doubled, if it grows without bound. Such tails are long."""
+        sizes = np.concatenate([[0.0], _TINY, DEPTHS[1:]])
+        scale = math.inf
+        for end in reach:
+            v = math.copysign(1.0, end) * sizes[sizes <= abs(end)]
+            noise = np.abs(self.coefficients(self._logarithmic, v, clock)[3])
+            if abs(end) > 20 and math.log(noise[-1] / noise[0]) > 0.3 * abs(end):
+                scale = min(scale, math.sinh(abs(v[np.argmax(noise > 2 * noise[0])])))
+        return scale
+
+    def _kinks(self, first_clock: float, last_clock: float) -> Array:
+        """Those that stay in one place. The mesh refines itself around any that move."""
+        if not self.kernels.state_switches(self._logarithmic.origin, first_clock, self.values):
+            return np.empty(0)
+        v = np.concatenate([np.linspace(-5, 5, 4001), np.linspace(-40, 40, 801)])
+        grid = np.unique(points(self._logarithmic, v)[0])
+        grid = grid[(grid > self.lo) & (grid < self.hi)]
+
+        def at(clock: float) -> Array:
+            return switch_points(lambda x: self.kernels.state_switches(x, clock, self.values), grid)
+
+        kinks = at(first_clock)
+        return kinks if first_clock == last_clock else np.intersect1d(kinks, at(last_clock))
+
+
+def origin_of(chart: Chart, reference: Chart) -> float:
+    """The coordinate in `reference` of the origin of `chart`."""
+    if math.isinf(chart.below) and math.isinf(chart.above):
+        return float(coordinates(reference, np.array([chart.origin]))[0, 0])
+    lower = math.log(chart.below / reference.below) if math.isfinite(chart.below) else 0.0
+    upper = math.log(chart.above / reference.above) if math.isfinite(chart.above) else 0.0
+    return lower - upper

@@ -1,0 +1,139 @@
+"""The loop that chooses each step and keeps the mesh fit for it."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.chart import Array
+from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.march.basis import DEGREE
+from fpgen.runtime.march.mesh import (
+    ATTACHED,
+    Levels,
+    Mesh,
+    adapted,
+    measure_levels,
+    refined,
+    spatial_errors,
+    window_depth,
+)
+from fpgen.runtime.march.problem import Effort, Problem
+from fpgen.runtime.march.start import first_mesh
+from fpgen.runtime.march.step import Method, Span, clock_at, take_step
+from fpgen.runtime.march.window import Motion, plan_motion, update_end
+
+AGE, LOG_STEP, STEPS, REJECTED, WORK = range(5)
+"""The entries of `progress`. A LOG_STEP of zero marks the beginning of a span."""
+
+RUNNING, ARRIVED, STALLED, TOO_FINE, OUT_OF_REACH = range(5)
+
+_WORK_PER_CALL = 20_000
+_MOST_PANELS = 4_000
+_TIME_SLACK = 6.0
+_SPACE_SLACK = 10.0
+
+
+@compiled
+def advance(
+    problem: Problem,
+    effort: Effort,
+    methods: tuple[Method, Method],
+    mesh: Mesh,
+    progress: Array,
+    span: Span,
+    goal: float,
+    horizon: float,
+    longest_step: float,
+) -> tuple[Mesh, int]:
+    """March towards the age `goal`, from the point mass if `mesh` is empty.
+
+    It returns as RUNNING now and then, so that Python can act on Ctrl-C.
+    """
+    if mesh.edges.size == 0:
+        mesh, progress[AGE] = first_mesh(problem, effort, span, horizon)
+    levels = measure_levels(problem, effort, mesh)
+    pause = progress[WORK] + _WORK_PER_CALL
+    while progress[AGE] < goal and progress[WORK] < pause:
+        age, opening = progress[AGE], progress[LOG_STEP] == 0.0
+        panels, remaining = mesh.edges.size - 1, math.log(goal / age)
+        clock = clock_at(problem, span, age)
+        progress[WORK] += max(panels, 8)
+        log_step = min(progress[LOG_STEP], math.log1p(longest_step / age))
+        if opening:
+            log_step = 1e-8 if span.begins == 0.0 else 1.0
+        elif log_step < 1e-13:
+            return mesh, STALLED
+        log_step = remaining / math.ceil(remaining / log_step * 0.95)
+        duration = age * math.expm1(log_step)
+        motion = plan_motion(problem, effort, mesh, levels, clock, span.begins + age, duration)
+        if opening:
+            motion = Motion(np.zeros(panels + 1), np.zeros(panels + 1), motion.fit_degrees, 0.0)
+        if motion.excess_step > 1.0:
+            progress[LOG_STEP] = math.log1p(0.8 * duration / age / motion.excess_step)
+            continue
+
+        method = methods[int(opening)]
+        new, error = take_step(problem, effort, method, mesh, levels, motion, span, age, log_step)
+        if opening and not error < math.inf:
+            return mesh, STALLED
+        error /= _TIME_SLACK
+        new_levels = measure_levels(problem, effort, new)
+        errors = spatial_errors(new, new_levels)
+        roughest = 0.0
+        for k in range(panels):
+            errors[k] /= _SPACE_SLACK
+            roughest = max(roughest, errors[k])
+        factor = min(max(0.85 * error**-0.25, 0.2), 4.0) if error < math.inf else 0.25
+        if not opening and (
+            not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
+        ):
+            progress[REJECTED] += 1
+            progress[LOG_STEP] = log_step * (factor if error > 1.0 else 0.7)
+            if error < 100.0:
+                mesh = refined(mesh, errors, 2.0)
+                levels = measure_levels(problem, effort, mesh)
+        else:
+            progress[STEPS] += 1
+            progress[AGE] = goal if log_step == remaining else age + duration
+            progress[LOG_STEP] = 0.2 if opening else min(log_step * factor, 2.0)
+            mesh = _maintained(
+                problem, effort, new, new_levels, errors, span, progress[AGE], horizon
+            )
+            same = mesh.edges.size == new.edges.size and mesh.edges[0] == new.edges[0]
+            levels = new_levels if same else measure_levels(problem, effort, mesh)
+        if mesh.edges.size > _MOST_PANELS:
+            return mesh, TOO_FINE
+        if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
+            return mesh, OUT_OF_REACH
+    return mesh, RUNNING if progress[AGE] < goal else ARRIVED
+
+
+@internal
+def _lost_tail(effort: Effort, mesh: Mesh, levels: Levels, before: Levels) -> bool:
+    """Whether a free end has fallen behind the tail that it follows."""
+    for side in range(2):
+        panel, node = side * (mesh.edges.size - 2), side * DEGREE
+        least = min(window_depth(effort) - 4.0, before.depth[panel, node] - 0.5)
+        if not mesh.ends[side, ATTACHED] and not levels.depth[panel, node] > least:
+            return True
+    return False
+
+
+@internal
+def _maintained(
+    problem: Problem,
+    effort: Effort,
+    mesh: Mesh,
+    levels: Levels,
+    errors: Array,
+    span: Span,
+    age: float,
+    horizon: float,
+) -> Mesh:
+    """One change to the mesh: at an end if either needs it, or else inside."""
+    clock = clock_at(problem, span, age)
+    for side in range(2):
+        new = update_end(problem, effort, mesh, levels, side, clock, span.begins + age, horizon)
+        if new.edges.size != mesh.edges.size:
+            return new
+    return adapted(problem, effort, mesh, levels, errors, clock)

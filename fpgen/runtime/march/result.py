@@ -1,0 +1,85 @@
+"""Turns the mesh at the end of a march into a profile that reaches the walls."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.chart import Array
+from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
+from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, measure_levels
+from fpgen.runtime.march.problem import Effort, Problem
+from fpgen.runtime.march.skirt import skirt
+from fpgen.runtime.profile import Profile
+
+
+@compiled
+def finish(
+    problem: Problem, effort: Effort, mesh: Mesh, clock: float
+) -> tuple[Profile, Array, Array]:
+    """The profile, the range of v that the march kept accurate, and rows of each node's v and depth."""
+    panels = mesh.edges.size - 1
+    levels = measure_levels(problem, effort, mesh)
+    spare = 110 if mesh.ends[0, ATTACHED] or mesh.ends[1, ATTACHED] else 0
+    edges, logs = np.empty(panels + 1 + 2 * spare), np.empty((panels + 2 * spare, SIZE))
+    nodes = np.empty((2, panels * SIZE))
+    for k in range(panels):
+        edges[spare + k], edges[spare + k + 1] = mesh.edges[k], mesh.edges[k + 1]
+        for i in range(SIZE):
+            logs[spare + k, i] = mesh.fields[LOG, k, i]
+            # Just inside the panel, since the density may jump at an edge.
+            offset = 0.5 * (mesh.edges[k + 1] - mesh.edges[k]) * (1.0 + 0.999 * NODES[i])
+            nodes[0, k * SIZE + i], nodes[1, k * SIZE + i] = (
+                mesh.edges[k] + offset,
+                levels.depth[k, i],
+            )
+    outermost, tails, trusted = np.empty(2, np.int64), np.zeros((2, 3)), np.empty(2)
+    for side in range(2):
+        outward, cut = 2 * side - 1, mesh.edges[side * panels]
+        panel = spare + side * (panels - 1)
+        if mesh.ends[side, ATTACHED]:
+            _, distances, skirt_logs = skirt(problem, side, cut, clock, 1.0)
+            at_cut = logs[panel, side * DEGREE]
+            for k in range(distances.size - 1):
+                panel += outward
+                edges[panel + side] = cut + outward * distances[k + 1]
+                for i in range(SIZE):
+                    logs[panel, i if side else DEGREE - i] = at_cut + skirt_logs[k, i]
+        length = edges[panel + 1] - edges[panel]
+        end, middle = logs[panel, side * DEGREE], logs[panel, DEGREE // 2]
+        curvature = 4.0 * (logs[panel, 0] - 2.0 * middle + logs[panel, DEGREE]) / length**2
+        curvature = 0.0 if mesh.ends[side, ATTACHED] and curvature > -1e-6 else min(curvature, 0.0)
+        slope = 2.0 * (end - middle) / length + 0.25 * curvature * length
+        if (
+            mesh.ends[side, ATTACHED]
+            and slope < 0.0
+            and end - math.log(-slope) > levels.log_mass - 45.0
+        ):
+            # A wall that is barely left holds much of the mass at distances that floats cannot tell.
+            panel += outward
+            edges[panel + side], curvature = edges[panel + 1 - side] - outward * 45.0 / slope, 0.0
+            for i in range(SIZE):
+                logs[panel, i] = end - 22.5 * (1.0 + outward * NODES[i])
+            end -= 45.0
+        tails[side, 0], tails[side, 1], tails[side, 2] = end, min(slope, -1e-300), curvature
+        outermost[side], trusted[side] = panel, _trusted_to(effort, mesh, nodes, side)
+    powers = np.zeros((outermost[1] + 1 - outermost[0], SIZE))
+    for k in range(powers.shape[0]):
+        values = logs[outermost[0] + k]
+        powers[k, 0] = values[DEGREE // 2]
+        for power in range(1, SIZE):
+            for i in range(SIZE):
+                powers[k, power] += NODES_TO_POWERS[power, i] * (values[i] - powers[k, 0])
+    return Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails), trusted, nodes
+
+
+@internal
+def _trusted_to(effort: Effort, mesh: Mesh, nodes: Array, side: int) -> float:
+    inward = 1 - 2 * side
+    index = side * (nodes.shape[1] - 1)
+    if nodes[1, index] <= effort.depth:
+        return -inward * math.inf if mesh.ends[side, ATTACHED] else nodes[0, index]
+    while nodes[1, index + inward] > effort.depth:
+        index += inward
+    fraction = (nodes[1, index] - effort.depth) / (nodes[1, index] - nodes[1, index + inward])
+    return nodes[0, index] + fraction * (nodes[0, index + inward] - nodes[0, index])
