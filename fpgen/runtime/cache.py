@@ -8,13 +8,16 @@ never served. The cache only saves time: where it cannot be read or written, wor
 import contextlib
 import hashlib
 import os
+import re
 import stat
 import sys
 from pathlib import Path
 
 from fpgen.runtime.files import replacing
 
-SECTIONS = ("modules", "kernels", "runtime")
+SECTIONS = ("modules", "kernels", "outputs")
+
+_ENTRY_NAME = re.compile(r"(\w+_|\.)?[0-9a-f]{32}(\.(py|kernel|partial))?")
 
 
 def root() -> Path | None:
@@ -48,6 +51,23 @@ def section(name: str) -> Path | None:
     ):
         return None
     return base / name
+
+
+def entries() -> dict[Path, int]:
+    """The size of each entry, and of what killed processes left half written.
+
+    The root may be a folder that holds other things too, and those are never listed.
+    """
+    base = root()
+    if base is None:
+        return {}
+    sizes = {}
+    for name in SECTIONS:
+        for file in (base / name).glob("*"):
+            if _ENTRY_NAME.fullmatch(file.name):
+                with contextlib.suppress(OSError):
+                    sizes[file] = file.stat().st_size
+    return sizes
 
 
 def key_of(*ingredients: object) -> str:

@@ -50,12 +50,12 @@ class Kernels:
         `below` and `above` are the distances to the ends of the domain. The target's density obeys
         p_t = ∂x(noise²/2 · (p_x − slope·p)).
         """
-        return self._namespace["flux_form"].cfunc
+        return self._namespace["flux_form"].compile()
 
     @functools.cached_property
     def tridiagonal(self) -> "CFunc":
         """`void(n, lower, diagonal, upper, rhs)`. It solves into `rhs` and destroys the rest."""
-        return self._namespace["tridiagonal"].cfunc
+        return self._namespace["tridiagonal"].compile()
 
     def domain(self, parameters: ArrayLike) -> tuple[float, float]:
         """The ends of the domain, infinite where it is open."""

@@ -6,7 +6,6 @@ models then share one entry.
 """
 
 import contextlib
-import functools
 import pickle
 import sys
 import types
@@ -62,8 +61,8 @@ class Kernel:
         module_file = function.__globals__.get("__file__")
         self._beside_module = Path(module_file).parent / "__pycache__" if module_file else None
 
-    @functools.cached_property
-    def cfunc(self) -> CFunc:
+    def compile(self) -> CFunc:
+        """The C callback, from memory, from disk, or else from the compiler."""
         return self._compile()[0]
 
     def keep_beside_module(self) -> None:

@@ -1,0 +1,115 @@
+"""From a declaration to a solver: derive, render, then compile or fetch from the cache."""
+
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import os
+import reprlib
+from importlib import resources
+from pathlib import Path
+
+import sympy as sp
+
+from fpgen.errors import InputError, ModelError
+from fpgen.runtime import cache
+from fpgen.runtime.files import replacing
+from fpgen.runtime.kernels import run_module
+from fpgen.runtime.loading import as_path, is_generated
+from fpgen.runtime.machine_code import Kernel
+from fpgen.runtime.solver import Solver
+from fpgen.symbolic.model import Diffusion
+
+
+def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
+    """Generate and compile the solver of a model, or fetch it from the cache.
+
+    Args:
+        target: The diffusion whose transition laws are wanted.
+        proposal: The reference process of `ratio`, `ratio_on_grid`, `thin` and
+            `sample(method="proposal")`. The default is Brownian motion in the target's
+            unit-diffusion coordinate. The law itself does not depend on it.
+    """
+    module = run_module(_cached_source(target, proposal))
+    module["flux_form"].compile()
+    module["tridiagonal"].compile()
+    return module["solver"]
+
+
+def generate(
+    target: Diffusion, path: str | os.PathLike[str], proposal: Diffusion | None = None
+) -> Path:
+    """Write a model's solver as one module, compile it, and return the module's path.
+
+    The module exposes `solver`. Import it, or open it with `fpgen.load`; neither needs sympy.
+    A file that fpgen did not generate is never overwritten.
+    """
+    file = as_path(path)
+    try:
+        if file.is_dir() or file.suffix != ".py":
+            raise InputError(f"{path} is not the name of a module. Pass a file that ends in .py.")
+        if file.exists() and file.stat().st_size > 0 and not is_generated(file):
+            raise InputError(
+                f"{path} exists, and fpgen did not generate it. Choose another path, or remove it."
+            )
+        source = _cached_source(target, proposal)
+        kernels = [item for item in run_module(source, file).values() if isinstance(item, Kernel)]
+        file.parent.mkdir(parents=True, exist_ok=True)
+        for kernel in kernels:
+            kernel.keep_beside_module()
+        with replacing(file) as stream:
+            stream.write(source.encode())
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Choose another path."
+        ) from None
+    # Python trusts bytecode whose source has the same size and the same whole second.
+    with contextlib.suppress(OSError):
+        os.unlink(importlib.util.cache_from_source(str(file)))
+    importlib.invalidate_caches()
+    return file
+
+
+def _cached_source(target: Diffusion, proposal: Diffusion | None) -> str:
+    _check_model("target", target)
+    if proposal is not None:
+        _check_model("proposal", proposal)
+    declared = [
+        (model.name, [sp.srepr(part) for part in vars(model._declaration).values()])
+        for model in (target, proposal)
+        if model is not None
+    ]
+    folder = cache.section("modules")
+    name = f"{cache.key_of(declared, _generator_digest(), sp.__version__)}.py"
+    if content := cache.read_entry(folder, name):
+        return content.decode()
+
+    from fpgen.codegen.render import render  # jinja2 and the derivation are needed only on a miss
+
+    source = render(target, proposal)
+    cache.write_entry(folder, name, source.encode())
+    return source
+
+
+def _check_model(role: str, model: object) -> None:
+    if not isinstance(model, Diffusion):
+        raise ModelError(
+            f"{role}={reprlib.repr(model)} is a {type(model).__name__}, not a declared model. "
+            "Pass an fpgen.Diffusion, or one of fpgen.models."
+        )
+    if len(model._declaration.states) > 1:
+        raise ModelError(
+            f"The {role} has the coordinates {model.state}, but solvers are generated for "
+            "one-dimensional models only. Declare a model with one state."
+        )
+
+
+@functools.cache
+def _generator_digest() -> str:
+    """A hash of all the code that shapes a module's text, so that no upgrade meets an old one."""
+    digest = hashlib.sha256()
+    for package in ("fpgen.symbolic", "fpgen.codegen", "fpgen.templates"):
+        for file in sorted(resources.files(package).iterdir(), key=lambda file: file.name):
+            if file.name.endswith((".py", ".j2")):
+                digest.update(file.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,47 @@
+"""The target's coefficients in the conservation form that the default solver marches."""
+
+import functools
+
+import sympy as sp
+
+from fpgen.codegen.near_ends import NearEnds
+from fpgen.symbolic.calculus import differentiate
+
+DRIFT, NOISE, BELOW, ABOVE = sp.symbols("drift noise below above", real=True)
+_NOISE_GROWTH = sp.Symbol("noise_growth", real=True)
+
+
+@functools.cache
+def slope_formula() -> sp.Expr:
+    """The slope in p_t = ∂x(D·(p_x − slope·p)), from the drift, the noise and ∂x log(noise).
+
+    Against a flat reference the ratio PDE is the equation of the density itself. Its p_xx has the
+    factor D, and its p_x the factor D′ − D·slope.
+    """
+    return 2 * DRIFT / NOISE**2 - 2 * _NOISE_GROWTH
+
+
+def flux_formulas(
+    state: sp.Symbol, drift: sp.Expr, noise: sp.Expr, lo: sp.Expr, hi: sp.Expr
+) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """The drift, the noise and the slope. The last refers to the others as DRIFT and NOISE."""
+    precise = NearEnds(state, lo, hi, BELOW, ABOVE)
+
+    def growth(node: sp.Expr) -> sp.Expr:
+        """∂x log|node|, factor by factor, so that no product has to be formed."""
+        if not node.has(state):
+            return sp.S.Zero
+        if node.is_Mul:
+            return sp.Add(*map(growth, node.args))
+        if node.is_Pow and not node.exp.has(state):
+            return node.exp * growth(node.base)
+        if isinstance(node, sp.Abs):
+            return growth(node.args[0])
+        if isinstance(node, sp.exp):
+            return precise(differentiate(node.args[0], state))
+        if isinstance(node, sp.cosh):
+            return precise(sp.tanh(node.args[0]) * differentiate(node.args[0], state))
+        return precise(differentiate(node, state)) / precise(node)
+
+    slope = slope_formula().xreplace({_NOISE_GROWTH: growth(noise)})
+    return precise(drift), precise(noise), slope.xreplace({DRIFT: 0} if drift == 0 else {})

@@ -1,0 +1,66 @@
+"""The user's names and texts, made safe to stand in Python source."""
+
+import keyword
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable
+
+LINE_WIDTH = 100
+
+# What the templates and the printer use, and the letters that linters call ambiguous.
+_RESERVED = frozenset(
+    """above advections below diffusions drift drifts elapsed hidden i math n noise noise_growth
+    noises np parameters points range reactions slopes special t t0 to_hi to_lo I O l""".split()
+)
+_PLAIN = re.compile(r"[A-Za-zΑ-ω][0-9A-Za-z_Α-ω]{0,17}")
+
+
+class Identifiers:
+    """Hands out identifiers, each once."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._taken = {*_RESERVED, *taken}
+
+    def claim(self, name: str, fallback: str) -> str:
+        """`name` itself if it is safe, else the nearest identifier that is."""
+        # Python identifies names by their NFKC form, so ϕ and φ would be one variable.
+        if not _PLAIN.fullmatch(name) or unicodedata.normalize("NFKC", name) != name:
+            name = fallback
+        while name in self._taken or keyword.iskeyword(name):
+            name += "_"
+        self._taken.add(name)
+        return name
+
+
+def literal(value: str | None | tuple[str | None, ...]) -> str:
+    """Source for a string, None, or a tuple of them."""
+    if value is None:
+        return "None"
+    if isinstance(value, str):
+        return f'"{_escaped(value)}"'
+    return tuple_source([literal(item) for item in value])
+
+
+def tuple_source(items: list[str], indent: str = "") -> str:
+    """A tuple of the given sources, on one line if that is short."""
+    line = f"({items[0]},)" if len(items) == 1 else f"({', '.join(items)})"
+    if len(line) <= LINE_WIDTH - 20:
+        return line
+    return "\n".join(["(", *(f"{indent}    {item}," for item in items), f"{indent})"])
+
+
+def docstring_line(text: str) -> str:
+    """Text for an indented paragraph of a docstring, which it cannot close."""
+    lines = textwrap.wrap(text, LINE_WIDTH - 12, break_on_hyphens=False)
+    return "\n        ".join(_escaped(line) for line in lines)
+
+
+def _escaped(text: str) -> str:
+    def escape(character: str) -> str:
+        if character.isprintable() and character not in '\\"':
+            return character
+        code = ord(character)
+        return f"\\x{code:02x}" if code < 0x100 else f"\\U{code:08x}"
+
+    return "".join(map(escape, text))

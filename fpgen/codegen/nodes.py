@@ -1,0 +1,15 @@
+"""Nodes that sympy leaves alone, for arithmetic that must be done just as it is written."""
+
+import sympy as sp
+
+
+class Grouped(sp.Function):
+    """A value that is computed before it meets its neighbours, as (θ − 1) in (θ − 1) + tiny."""
+
+
+class Choice(sp.Function):
+    """Choice(condition, value, otherwise): a Piecewise that is not merged into what surrounds it."""
+
+
+class ScaledBesselI(sp.Function):
+    """besseli(order, z)·exp(−z) for positive z, which does not overflow."""

@@ -1,0 +1,73 @@
+"""A model's symbols as the variables of generated functions."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from fpgen.codegen.names import Identifiers, tuple_source
+from fpgen.codegen.printer import Listing
+from fpgen.symbolic.arithmetic import substitute
+
+
+@dataclass(frozen=True)
+class ArrayFunction:
+    """The parts of a generated numpy function that returns a tuple."""
+
+    arguments: str
+    statements: list[str]
+    result: str
+
+
+class Scope:
+    """Gives each of the user's symbols one safe identifier, and prints formulas in those."""
+
+    def __init__(self, parameters: Sequence[sp.Symbol]) -> None:
+        self._identifiers = Identifiers()
+        self._variables: dict[sp.Basic, sp.Symbol] = {}
+        self._listings: list[Listing] = []
+        self._parameters = {
+            self.variable(symbol, f"parameter_{k}"): f"parameters[{k}]"
+            for k, symbol in enumerate(parameters)
+        }
+
+    def variable(self, symbol: sp.Symbol, fallback: str) -> sp.Symbol:
+        """The variable that stands for one of the user's symbols."""
+        if symbol not in self._variables:
+            name = self._identifiers.claim(symbol.name, fallback)
+            self._variables[symbol] = sp.Symbol(name, real=True)
+        return self._variables[symbol]
+
+    def alias(self, expression: sp.Basic, variable: sp.Symbol) -> None:
+        """Let one of the templates' own variables stand for an expression."""
+        self._variables[expression] = variable
+
+    def renamed(self, formula: sp.Expr) -> sp.Expr:
+        return substitute(formula, self._variables)
+
+    def listing(
+        self,
+        results: Iterable[sp.Expr],
+        per_point: Mapping[sp.Symbol, str] | None = None,
+        named: Mapping[sp.Symbol, sp.Expr] | None = None,
+    ) -> Listing:
+        """For formulas already renamed. A kernel's loop fetches the `per_point` variables."""
+        inputs = {**self._parameters, **(per_point or {})}
+        self._listings.append(Listing(results, inputs, named=named, varying=per_point))
+        return self._listings[-1]
+
+    def array_function(
+        self, arguments: Sequence[sp.Symbol], results: Iterable[sp.Expr]
+    ) -> ArrayFunction:
+        """A function of `arguments` and the parameter array, for formulas not yet renamed."""
+        listing = self.listing(map(self.renamed, results))
+        # scipy.special is slow to import, and only the paper's method gets this far.
+        imports = ["from scipy import special", ""] if "special" in listing.libraries else []
+        return ArrayFunction(
+            ", ".join([*(self.renamed(symbol).name for symbol in arguments), "parameters"]),
+            [*imports, *listing.setup],
+            tuple_source(listing.results, "    "),
+        )
+
+    def uses(self, library: str) -> bool:
+        return any(library in listing.libraries for listing in self._listings)
