@@ -40,7 +40,7 @@ def differentiate(
         if not isinstance(node, (sp.Add, sp.Mul, sp.Pow, sp.Function, sp.Max, sp.Min)) or not all(
             isinstance(arg, sp.Expr) for arg in args
         ):
-            return node.diff(variable)
+            return _resolve_implicit(node.diff(variable), partials or {})
         moving = [i for i, arg in enumerate(args) if slope(arg) != 0]
         return sp.Add(*(sp.Mul(_partial(node, i, partials or {}), slope(args[i])) for i in moving))
 
@@ -84,6 +84,24 @@ def _partial(node: sp.Expr, index: int, partials: Partials) -> sp.Expr:
         return node.fdiff(index + 1)
     except ArgumentIndexError:
         return sp.Function.fdiff(node, index + 1)
+
+
+def _resolve_implicit(expression: sp.Expr, partials: Partials) -> sp.Expr:
+    """Fill in the derivatives of implicit functions that sympy's `diff` left open."""
+    swaps = {}
+    for node in expression.atoms(sp.Derivative):
+        call = node.expr
+        if isinstance(call, AppliedUndef) and call.name in partials and len(node.variables) == 1:
+            swaps[node] = partials[call.name][call.args.index(node.variables[0])](*call.args)
+    return expression.xreplace(swaps)
+
+
+def linear_parts(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """The slope and the intercept, if the expression is plainly linear in the variable."""
+    if not expression.is_polynomial(variable):
+        return None
+    slope = differentiate(expression, variable)
+    return None if slope.has(variable) else (slope, substitute(expression, {variable: sp.S.Zero}))
 
 
 def switches(expression: sp.Basic) -> list[sp.Expr]:

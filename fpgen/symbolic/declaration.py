@@ -61,6 +61,23 @@ class Declaration:
         )
 
 
+def squeeze(matrix: sp.ImmutableMatrix) -> Any:
+    """A matrix, or in 1-D its only entry."""
+    return matrix[0] if len(matrix) == 1 else matrix
+
+
+def one_or_all(items: Sequence[Any]) -> Any:
+    return items[0] if len(items) == 1 else tuple(items)
+
+
+def interior_point(domain: Interval) -> sp.Expr:
+    """The middle of a bounded domain, one unit inside a half-line, or zero."""
+    lo, hi = domain
+    if lo == -sp.oo:
+        return sp.S.Zero if hi == sp.oo else hi - 1
+    return lo + 1 if hi == sp.oo else (lo + hi) / 2
+
+
 def read_declaration(
     state: object,
     drift: object,

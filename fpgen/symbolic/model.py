@@ -1,13 +1,12 @@
 """`Diffusion`, the declaration of a stochastic differential equation."""
 
 import reprlib
-from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
 
 from fpgen.errors import ModelError
-from fpgen.symbolic.declaration import Declaration, read_declaration
+from fpgen.symbolic.declaration import Declaration, one_or_all, read_declaration, squeeze
 from fpgen.symbolic.names import in_user_symbols
 
 
@@ -53,7 +52,7 @@ class Diffusion:
     @property
     def state(self) -> Any:
         """The state's symbol; a pair of them in 2-D."""
-        return _one_or_all([self._public(state) for state in self._declaration.states])
+        return one_or_all([self._public(state) for state in self._declaration.states])
 
     @property
     def drift(self) -> Any:
@@ -68,12 +67,12 @@ class Diffusion:
     @property
     def domain(self) -> Any:
         """`(lo, hi)`, with ±oo for open ends; a pair for each coordinate in 2-D."""
-        return _one_or_all([tuple(map(self._public, ends)) for ends in self._declaration.domain])
+        return one_or_all([tuple(map(self._public, ends)) for ends in self._declaration.domain])
 
     @property
     def boundary(self) -> Any:
         """The declared kind of each end, shaped like `domain`."""
-        return _one_or_all(self._declaration.boundary)
+        return one_or_all(self._declaration.boundary)
 
     @property
     def density(self) -> sp.Expr | None:
@@ -100,12 +99,3 @@ class Diffusion:
 
     def _public(self, expression: sp.Basic) -> sp.Basic:
         return in_user_symbols(expression, self._given)
-
-
-def squeeze(matrix: sp.ImmutableMatrix) -> Any:
-    """A matrix, or in 1-D its only entry."""
-    return matrix[0] if len(matrix) == 1 else matrix
-
-
-def _one_or_all(items: Sequence[Any]) -> Any:
-    return items[0] if len(items) == 1 else tuple(items)

@@ -5,9 +5,10 @@ only in the expressions that are handed out.
 """
 
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 
 def real_symbol(name: str) -> sp.Symbol:
@@ -27,9 +28,25 @@ def sorted_symbols(expressions: Iterable[sp.Basic]) -> list[sp.Symbol]:
     return sorted({s for e in expressions for s in e.free_symbols}, key=lambda s: s.name)
 
 
-def fresh_name(wanted: str, taken: Collection[str]) -> str:
+class Namer:
+    """Hands out names that no symbol or function of the given expressions has."""
+
+    def __init__(self, expressions: Iterable[sp.Basic]) -> None:
+        together = sp.Tuple(TIME, *expressions)
+        self._symbols = {symbol.name for symbol in together.atoms(sp.Symbol)}
+        self._functions = {call.name for call in together.atoms(AppliedUndef)}
+
+    def symbol(self, wanted: str) -> sp.Symbol:
+        return real_symbol(_claim(wanted, self._symbols))
+
+    def function(self, wanted: str) -> str:
+        return _claim(wanted, self._functions)
+
+
+def _claim(wanted: str, taken: set[str]) -> str:
     while wanted in taken:
         wanted += "_"
+    taken.add(wanted)
     return wanted
 
 

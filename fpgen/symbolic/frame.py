@@ -1,0 +1,92 @@
+"""A whole model in unit-diffusion coordinates: one coordinate for each state, and a correlation."""
+
+import itertools
+from dataclasses import dataclass
+
+import sympy as sp
+
+from fpgen.symbolic import probes
+from fpgen.symbolic.arithmetic import substitute
+from fpgen.symbolic.coordinate import Coordinate, find_coordinates
+from fpgen.symbolic.declaration import Declaration, interior_point
+from fpgen.symbolic.evaluation import ImplicitInverse
+from fpgen.symbolic.names import TIME, Namer
+from fpgen.symbolic.tidy import factor, tidy
+
+
+class UnsupportedNoise(Exception):
+    """No change of each coordinate by itself makes the noise constant. The text says why."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`correlation` is the covariance of the noise in the new coordinates."""
+
+    model: Declaration
+    coordinates: tuple[Coordinate, ...]
+    correlation: sp.ImmutableMatrix
+
+    @property
+    def condition(self) -> sp.Basic:
+        return sp.And(*(coordinate.shape.condition for coordinate in self.coordinates))
+
+    @property
+    def inverses(self) -> tuple[ImplicitInverse, ...]:
+        return tuple(c.implicit for c in self.coordinates if c.implicit)
+
+    def rewrite(self, expression: sp.Expr, units: tuple[sp.Symbol, ...]) -> sp.Expr:
+        """An expression in the states, as one in the unit-diffusion coordinates."""
+        for coordinate, z in zip(self.coordinates, units, strict=True):
+            expression = coordinate.rewrite(expression, z)
+        return expression
+
+    def drift(self, units: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
+        """The drift of the unit-diffusion coordinates, in the states and in `units`."""
+        return [
+            coordinate.still_drift(drift) + coordinate.motion(z)
+            for coordinate, drift, z in zip(self.coordinates, self.model.drift, units, strict=True)
+        ]
+
+
+def find_frames(model: Declaration, namer: Namer) -> list[Frame]:
+    """The frames of a model. The first whose condition holds applies; the last has none."""
+    choices = [
+        find_coordinates(_amplitude(model, i), state, model.domain[i], namer)
+        for i, state in enumerate(model.states)
+    ]
+    correlation = _correlation(model, [forms[-1] for forms in choices])
+    return [Frame(model, each, correlation) for each in itertools.product(*choices)]
+
+
+def _amplitude(model: Declaration, index: int) -> sp.Expr:
+    """The size of the noise in one coordinate."""
+    state = model.states[index]
+    row = [entry for entry in model.noise.row(index) if entry != 0]
+    if not row:
+        raise UnsupportedNoise(f"{state} has no noise of its own, so the noise is degenerate")
+    amplitude = row[0]
+    if len(row) > 1:
+        shared = row[0].as_independent(*model.states, as_Add=False)[1]
+        weight = factor(sp.Add(*(tidy(entry / shared, *model.states) ** 2 for entry in row)))
+        amplitude = shared * sp.sqrt(weight)
+    others = [other for other in model.states if other != state and amplitude.has(other)]
+    if others:
+        raise UnsupportedNoise(f"the noise of {state}, {amplitude}, depends on {others[0]}")
+    return amplitude
+
+
+def _correlation(model: Declaration, coordinates: list[Coordinate]) -> sp.ImmutableMatrix:
+    result = sp.eye(len(coordinates))
+    for i, j in itertools.combinations(range(len(coordinates)), 2):
+        entry = model.covariance[i, j] / (coordinates[i].noise * coordinates[j].noise)
+        entry = tidy(entry, *model.states, TIME)
+        if entry.has(*model.states, TIME):
+            middles = {c.state: interior_point(c.domain) for c in coordinates}
+            constant = tidy(substitute(entry, {**middles, TIME: sp.S.One}))
+            if not probes.agree(entry, constant, probes.model_points(model)):
+                raise UnsupportedNoise(f"the correlation of the noises, {entry}, is not constant")
+            entry = constant
+        if probes.agree(entry**2, sp.S.One, probes.model_points(model)):
+            raise UnsupportedNoise("one noise drives both coordinates, so the noise is degenerate")
+        result[i, j] = result[j, i] = entry
+    return sp.ImmutableMatrix(result)

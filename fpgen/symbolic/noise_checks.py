@@ -1,0 +1,94 @@
+"""Faults of a noise that show without knowing the parameters."""
+
+import itertools
+from collections.abc import Iterator
+
+import sympy as sp
+
+from fpgen.errors import ModelError
+from fpgen.symbolic import probes
+from fpgen.symbolic.calculus import linear_parts, switches
+from fpgen.symbolic.declaration import Interval
+from fpgen.symbolic.evaluation import Evaluator, Real, Undefined
+from fpgen.symbolic.tidy import factor
+
+_POSITIONS = [k / 2 + 0.013 for k in range(-12, 13)]
+_ADVICE = (
+    "The noise must be real, finite and not zero between the ends. "
+    "Pass a domain=(lo, hi) on which it is, or correct the formula."
+)
+
+
+def check_noise(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
+    """Refuse a noise that vanishes or is not real inside the domain, whatever the parameters."""
+    if any(end.free_symbols for end in domain):
+        return
+    varying = noise.as_independent(state, as_Add=False)[1]
+    at = next(probes.parameter_values(probes.constants_of(state, varying)))
+    where = f"inside the domain ({domain[0]}, {domain[1]})"
+    for root in _plain_roots(varying, state):
+        if probes.is_inside(at, domain, at(root)) and (fault := _fault(varying, state, root, at)):
+            raise ModelError(f"diffusion={noise} {fault} {state} = {root}, {where}. {_ADVICE}")
+    if varying.free_symbols != {state}:
+        return
+    points = probes.across(at, state, domain, _POSITIONS)
+    values = [(point(state), point.attempt(varying)) for point in points]
+    for x, value in values:
+        # Far out, a value may be missing only because it is too large to compute.
+        if value == 0 or (value is None and not varying.has(sp.exp, sp.sinh, sp.cosh)):
+            fault = "is not real" if value is None else "vanishes"
+            raise ModelError(
+                f"diffusion={noise} {fault} at {state} = {float(x):.4g}, {where}. {_ADVICE}"
+            )
+    for (left, a), (right, b) in itertools.pairwise(values):
+        if a is not None and b is not None and a * b < 0:
+            raise ModelError(
+                f"diffusion={noise} changes sign between {state} = {float(left):.4g} and "
+                f"{float(right):.4g}, {where}. {_ADVICE}"
+            )
+
+
+def jump_of(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> sp.Expr | None:
+    """A point inside the domain where the noise is seen to jump."""
+    at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
+    for switch in switches(noise):
+        if switch.has(state) and (line := linear_parts(switch, state)):
+            root = -line[1] / line[0]
+            try:
+                left, right = (
+                    abs(_beside(noise, state, root, at, side * 1e-30)) for side in (-1, 1)
+                )
+                if probes.is_inside(at, domain, at(root)) and abs(left - right) > 1e-6 * right:
+                    return root
+            except Undefined:
+                continue
+    return None
+
+
+def _plain_roots(node: sp.Expr, state: sp.Symbol) -> Iterator[sp.Expr]:
+    """The numbers at which a linear factor vanishes."""
+    if node.is_Mul or node.is_Pow or isinstance(node, sp.Abs):
+        for part in node.args if node.is_Mul else node.args[:1]:
+            yield from _plain_roots(part, state)
+    elif node.has(state) and (line := linear_parts(node, state)):
+        if (root := -line[1] / line[0]).is_number:
+            yield root
+    elif node.is_Add and not (factored := factor(node)).is_Add:
+        yield from _plain_roots(factored, state)
+
+
+def _fault(noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator) -> str | None:
+    """What is wrong at the root of one factor. Nothing is, if another factor makes up for it."""
+    for side in (-1, 1):
+        try:
+            near, far = (abs(_beside(noise, state, root, at, side * d)) for d in (1e-30, 1e-10))
+        except Undefined:
+            continue
+        if not far / 2 < near < 2 * far:
+            return "vanishes at" if near <= far else "is infinite at"
+    return None
+
+
+def _beside(noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator, step: float) -> Real:
+    fine = at.refined(100)
+    return fine.moved({state: fine(root) + step * (abs(fine(root)) or 1)})(noise)

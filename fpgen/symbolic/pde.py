@@ -1,0 +1,107 @@
+"""`derive`, and the ratio PDE that it returns."""
+
+import functools
+import reprlib
+from typing import Any
+
+import sympy as sp
+
+from fpgen.errors import InputError
+from fpgen.symbolic.derivation import Derivation
+from fpgen.symbolic.model import Diffusion
+from fpgen.symbolic.names import in_user_symbols
+from fpgen.symbolic.recipe import Recipe, map_formulas
+from fpgen.symbolic.time_integrals import computable, readable
+
+
+def derive(target: Diffusion, proposal: Diffusion | None = None) -> "RatioPDE":
+    """The PDE for V = P_target / P_proposal, in the proposal's state.
+
+    With no proposal, that is Brownian motion in the target's unit-diffusion coordinate. Where the
+    two noises differ, the target is mapped onto the proposal through those coordinates.
+    """
+    for role, model in (("target", target), ("proposal", proposal or target)):
+        if not isinstance(model, Diffusion):
+            raise InputError(
+                f"{role}={reprlib.repr(model)} is a {type(model).__name__}, not a model. "
+                "Pass a fpgen.Diffusion, such as fpgen.models.wright_fisher."
+            )
+    return RatioPDE(target, proposal)
+
+
+class RatioPDE:
+    """`V_t = reaction·V + advection·V_x + diffusion·V_xx`, from a start at time 0.
+
+    In 2-D, `advection` and `score` are column vectors and `diffusion` is the matrix that
+    multiplies the second derivatives. Get one from `derive`.
+    """
+
+    def __init__(
+        self, target: Diffusion, proposal: Diffusion | None, in_units: bool = False
+    ) -> None:
+        self._target, self._proposal, self._in_units = target, proposal, in_units
+        self._given = (proposal._given if proposal else {}) | target._given
+        if proposal is not None:
+            self._given |= {y.name: proposal._public(y) for y in proposal._declaration.states}
+        self._derivation = Derivation(target._declaration, proposal and proposal._declaration)
+        self._general, self._special_cases = self._derivation.recipe(in_units)
+
+    @functools.cached_property
+    def _recipe(self) -> Recipe:
+        """The formulas for the code generator, from any start time."""
+        return map_formulas(self._general, computable)
+
+    @functools.cached_property
+    def _formulas(self) -> Recipe:
+        """The public formulas, in real symbols."""
+        from_zero = {self._general.start_time: sp.S.Zero}
+        return map_formulas(self._general, lambda formula: readable(formula.xreplace(from_zero)))
+
+    @property
+    def state(self) -> Any:
+        """The PDE's variable: the proposal's state."""
+        return self._public(self._formulas.state)
+
+    @property
+    def start(self) -> Any:
+        """The symbol of that variable's value at time 0."""
+        return self._public(self._formulas.start)
+
+    @property
+    def mapping(self) -> Any:
+        """The PDE's variable in terms of the target's state."""
+        return self._public(self._formulas.forward)
+
+    @property
+    def score(self) -> Any:
+        """The derivative of the proposal's log density in the state."""
+        return self._public(self._formulas.score)
+
+    @property
+    def reaction(self) -> sp.Expr:
+        """The coefficient of V."""
+        return self._public(self._formulas.reaction)
+
+    @property
+    def advection(self) -> Any:
+        """The coefficient of V's first derivative."""
+        return self._public(self._formulas.advection)
+
+    @property
+    def diffusion(self) -> Any:
+        """The coefficient of V's second derivative: half the noise's variance."""
+        return self._public(self._formulas.diffusion)
+
+    def to_unit_diffusion(self) -> "RatioPDE":
+        """The same PDE in the proposal's unit-diffusion coordinate, where `diffusion` is constant."""
+        if self._general.state in (self._derivation.units, *self._derivation.units):
+            return self
+        return RatioPDE(self._target, self._proposal, in_units=True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RatioPDE, (self._target, self._proposal, self._in_units)
+
+    def _public(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(self._public, value))
+        return in_user_symbols(value, self._given)
