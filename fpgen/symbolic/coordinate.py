@@ -12,7 +12,7 @@ from fpgen.symbolic.evaluation import ImplicitInverse, Undefined
 from fpgen.symbolic.names import TIME, Namer
 from fpgen.symbolic.noise_checks import check_noise
 from fpgen.symbolic.shapes import POSITIVE, VALUE, Shape, find_shapes
-from fpgen.symbolic.tidy import shortest, tidy
+from fpgen.symbolic.tidy import tidy
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,7 @@ def find_coordinates(
 def _without_sign(scale: sp.Expr) -> sp.Expr:
     """The law does not depend on the sign of the noise, so −σ and |σ| are both written σ."""
     factors = [f.args[0] if isinstance(f, sp.Abs) else f for f in sp.Mul.make_args(scale)]
-    plain = sp.Mul(*(abs(f) if f.is_number else f for f in factors))
-    return shortest(plain, tidy(plain, TIME))
+    return sp.Mul(*(abs(f) if f.is_number else f for f in factors))
 
 
 def _offset(shape: Shape, state: sp.Symbol, domain: Interval) -> sp.Expr:

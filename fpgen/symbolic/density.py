@@ -72,8 +72,9 @@ def check_density(model: Declaration, density: sp.Expr) -> None:
         ):
             raise ModelError(
                 f"density={density} does not solve the Fokker-Planck equation of its model: at "
-                f"{probes.describe(point)}, ∂t log P is {float(point(rate)):.8g} where the equation "
-                f"needs {float(point(expected)):.8g}. Correct the density, or the drift and diffusion."
+                f"{probes.describe(point)}, ∂t log P is {float(point(rate)):.8g} where the "
+                f"equation needs {float(point(expected)):.8g}. Correct the density, or the drift "
+                "and diffusion."
             )
     _check_start(model, density, usable[0])
 

@@ -77,7 +77,7 @@ class Derivation:
             pairing.check_covered(target, self.proposal, target.states, self.proposal.states)
 
     def recipe(self, in_units: bool = False) -> tuple[Recipe, list[sp.Basic]]:
-        """The recipe in the proposal's state or in `units`, and the special cases it tells apart."""
+        """The recipe in the proposal's state or in `units`, and its special cases."""
         if self.shares_noise and not in_units and self._needs_no_frame():
             return self._direct_recipe(), []
         try:
@@ -96,6 +96,17 @@ class Derivation:
         ]
         conditions = [condition for _, condition in cases]
         return merge([recipe for recipe, _ in cases], conditions), conditions[:-1]
+
+    def abbreviations(self) -> dict[sp.Expr, sp.Symbol]:
+        """Short names for the proposal's coordinates, at the state and at the start."""
+        names = {}
+        for frame in self._frames.get(self.proposal, [])[-1:]:
+            for i, coordinate in enumerate(frame.coordinates):
+                if isinstance(coordinate.forward, sp.Function):
+                    at_start = {coordinate.state: self.starts[i], TIME: sp.S.Zero}
+                    names[coordinate.forward] = self.units[i]
+                    names[substitute(coordinate.forward, at_start)] = self.unit_starts[i]
+        return names
 
     def _frames_of(self, model: Declaration) -> list[Frame]:
         if model not in self._frames:
@@ -306,7 +317,7 @@ class Derivation:
         means, covariance = sde.moments(starts, self.start_time, self._dummies)
         gaps = [mean - value for mean, value in zip(means, values, strict=True)]
         log_density, gradient = gaussian_terms(
-            [shortest(g, sp.factor_terms(g)) if in_units else g for g in gaps], covariance
+            [sp.factor_terms(g) if in_units else g for g in gaps], covariance
         )
         form = GaussianForm(
             one_or_all(self._normals),

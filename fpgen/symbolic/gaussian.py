@@ -66,13 +66,13 @@ def gaussian_terms(
     gaps: list[sp.Expr], covariance: sp.ImmutableMatrix
 ) -> tuple[sp.Expr, list[sp.Expr]]:
     """The log density and its gradient, where the mean exceeds the variable by `gaps`."""
-    determinant = covariance.det(method="laplace") if len(gaps) > 1 else covariance[0]
-    determinant = shortest(determinant, factor(determinant))
-    precision = (
-        covariance.adjugate(method="laplace") / determinant if len(gaps) > 1 else [1 / determinant]
-    )
-    precision = sp.ImmutableMatrix(precision)
-    gradient = list(precision * sp.ImmutableMatrix(gaps))
+    determinant, pulls = covariance[0], gaps
+    if len(gaps) > 1:
+        determinant = covariance.det(method="laplace")
+        determinant = shortest(determinant, factor(determinant))
+        products = covariance.adjugate(method="laplace") * sp.ImmutableMatrix(gaps)
+        pulls = [sp.factor_terms(product) for product in products]
+    gradient = [pull / determinant for pull in pulls]
     distance = sp.Add(*(gap * slope for gap, slope in zip(gaps, gradient, strict=True)))
     return -distance / 2 - sp.log((2 * sp.pi) ** len(gaps) * determinant) / 2, gradient
 
@@ -90,11 +90,12 @@ def _line(frame: Frame, index: int, z: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
         return tidy(coordinate.scale * line[1], TIME), tidy(line[0], TIME)
 
     # The drift may still be linear in a way that the rewrites missed.
-    slope = coordinate.noise * differentiate(drift, state)
+    slope = tidy(coordinate.noise * differentiate(drift, state), state)
     middle = {state: interior_point(coordinate.domain)}
     try:
         rate = substitute(slope, middle)
-        level = substitute(drift - rate * coordinate.forward, middle)
+        here = 0 if coordinate.implicit else substitute(coordinate.forward, middle)
+        level = substitute(drift, middle) - rate * here
     except (TypeError, ValueError):
         rate = level = sp.nan
     kinked = any(switch.has(state) for switch in switches(drift))

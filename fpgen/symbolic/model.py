@@ -6,8 +6,17 @@ from typing import Any
 import sympy as sp
 
 from fpgen.errors import ModelError
-from fpgen.symbolic.declaration import Declaration, one_or_all, read_declaration, squeeze
+from fpgen.symbolic.declaration import (
+    Declaration,
+    one_or_all,
+    read_declaration,
+    read_states,
+    read_vector,
+    squeeze,
+)
+from fpgen.symbolic.ito import transformed
 from fpgen.symbolic.names import in_user_symbols
+from fpgen.symbolic.printing import model_lines, render
 
 
 class Diffusion:
@@ -88,6 +97,30 @@ class Diffusion:
     def parameters(self) -> tuple[sp.Symbol, ...]:
         """The free symbols other than the state and `t`, sorted by name."""
         return tuple(map(self._public, self._declaration.parameters))
+
+    def transform(self, y: Any, expression: Any) -> "Diffusion":
+        """The diffusion of `y = expression`, by Itô's lemma.
+
+        The expression is a monotone function of the state, and may hold `t` and parameters. In
+        2-D, pass two names and one expression for each coordinate, in that coordinate alone.
+        """
+        given = dict(self._given)
+        new_symbols: dict[str, sp.Symbol] = {}
+        states = read_states(y, "y", new_symbols)
+        size = len(self._declaration.states)
+        maps = read_vector(expression, "expression", size, given)
+        result = object.__new__(Diffusion)
+        result._name, result._given = None, given | new_symbols
+        result._declaration = transformed(self._declaration, states, maps)
+        return result
+
+    def __repr__(self) -> str:
+        return render(self._name or "Diffusion", model_lines(self._declaration), latex=False)
+
+    def _repr_latex_(self) -> str:
+        return (
+            f"$${render(self._name or 'Diffusion', model_lines(self._declaration), latex=True)}$$"
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Diffusion):

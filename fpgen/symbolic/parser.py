@@ -190,6 +190,9 @@ class _Parser:
         links = []
         while mark := self.accept(*_COMPARISONS):
             right = self.sum()
+            # sympy multiplies out the cases of every Piecewise inside a comparison.
+            if left.has(sp.Piecewise) or right.has(sp.Piecewise):
+                self.fail("a Piecewise stands inside a comparison. Give each case its own pair.")
             links.append(self.build(_COMPARISONS[mark], left, right))
             left = right
         return sp.And(*links) if links else left

@@ -6,12 +6,15 @@ from typing import Any
 
 import sympy as sp
 
-from fpgen.errors import InputError
+from fpgen.errors import InputError, Mismatch
 from fpgen.symbolic.derivation import Derivation
 from fpgen.symbolic.model import Diffusion
 from fpgen.symbolic.names import in_user_symbols
+from fpgen.symbolic.printing import render
 from fpgen.symbolic.recipe import Recipe, map_formulas
+from fpgen.symbolic.report import pde_lines
 from fpgen.symbolic.time_integrals import computable, readable
+from fpgen.symbolic.verification import Verifier
 
 
 def derive(target: Diffusion, proposal: Diffusion | None = None) -> "RatioPDE":
@@ -93,10 +96,55 @@ class RatioPDE:
         return self._public(self._formulas.diffusion)
 
     def to_unit_diffusion(self) -> "RatioPDE":
-        """The same PDE in the proposal's unit-diffusion coordinate, where `diffusion` is constant."""
+        """The same PDE in the proposal's unit-diffusion coordinate, with constant `diffusion`."""
         if self._general.state in (self._derivation.units, *self._derivation.units):
             return self
         return RatioPDE(self._target, self._proposal, in_units=True)
+
+    def verify(
+        self,
+        *,
+        reaction: Any = None,
+        advection: Any = None,
+        diffusion: Any = None,
+        score: Any = None,
+    ) -> None:
+        """Check hand formulas, given as expressions or strings, against the derived ones.
+
+        Raises:
+            Mismatch: A formula differs. The message names it, the difference and a point.
+        """
+        __tracebackhide__ = True  # pytest then shows the caller's line
+        claims = {
+            "reaction": reaction,
+            "advection": advection,
+            "diffusion": diffusion,
+            "score": score,
+        }
+        if failure := self._verifier().compare({k: v for k, v in claims.items() if v is not None}):
+            raise Mismatch(failure)
+
+    def residual(self, V: Any) -> sp.Expr:
+        """`V_t − reaction·V − advection·V_x − diffusion·V_xx` for a candidate V.
+
+        It is exactly zero if V solves the PDE, by the test that `verify` applies.
+        """
+        given = dict(self._given)
+        return in_user_symbols(self._verifier().residual(V, given), given)
+
+    def __repr__(self) -> str:
+        return self._report()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self._report(latex=True)}$$"
+
+    def _report(self, latex: bool = False) -> str:
+        """The change of coordinate, the score, the coefficients and the class of each wall."""
+        lines = pde_lines(self._derivation, self._formulas, self._special_cases)
+        return render(f"Ratio PDE of {self._target.name or 'the target'}", lines, latex)
+
+    def _verifier(self) -> Verifier:
+        return Verifier(self._derivation, self._formulas, self._special_cases, self._given)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RatioPDE, (self._target, self._proposal, self._in_units)

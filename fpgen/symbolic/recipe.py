@@ -110,3 +110,14 @@ def map_formulas(value: Any, change: Callable[[sp.Basic], sp.Basic]) -> Any:
     if isinstance(value, (Recipe, GaussianForm)):
         return type(value)(**{name: map_formulas(v, change) for name, v in vars(value).items()})
     return change(value) if isinstance(value, sp.Basic) else value
+
+
+def entries(value: Any) -> list[Any]:
+    """The parts of a field, for any number of dimensions."""
+    return list(value) if isinstance(value, (tuple, sp.MatrixBase)) else [value]
+
+
+def without_special_cases(formula: sp.Basic, special_cases: Sequence[sp.Basic]) -> sp.Basic:
+    """The form that a formula takes for all but a few values of the parameters."""
+    relations = {relation for case in special_cases for relation in case.atoms(sp.Rel)}
+    return formula.xreplace(dict.fromkeys(relations, sp.false))

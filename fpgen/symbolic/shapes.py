@@ -216,8 +216,8 @@ def _two_distances(
         root = state - side * near
         if exponent == _HALF:
             forward = 2 * side * sp.asinh(sp.sqrt(near / gap))
-            inverse = root + side * gap * (sp.cosh(VALUE) - 1) / 2
-            return Shape(noise, forward, inverse, side * sp.sinh(VALUE))
+            inverse = root + side * gap * sp.sinh(VALUE / 2) ** 2
+            return Shape(noise, forward, inverse, side * sp.sinh(VALUE / 2))
         inverse = root + side * gap / (sp.exp(-side * gap * VALUE) - 1)
         return Shape(noise, side * sp.log(near / far) / gap, inverse)
     below, above = (first, second) if differentiate(first, state) == 1 else (second, first)

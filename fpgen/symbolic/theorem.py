@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import sympy as sp
 
-from fpgen.symbolic.tidy import tidy
+from fpgen.symbolic.tidy import factor, shortest, tidy
 
 
 def ratio_coefficients(
@@ -28,7 +28,7 @@ def ratio_coefficients(
     divergence = tidy(sp.Add(*(derivative(gaps[i], i) for i in indices)), *variables)
     reaction = divergence + sp.Add(*(_product(gaps[i], score[i]) for i in indices))
     advection = [
-        sp.Add(*(covariance[i, j] * score[j] for j in indices))
+        _sum([covariance[i, j] * score[j] for j in indices])
         + tidy(
             sp.Add(*(derivative(covariance[i, j], j) for j in indices)) - target_drift[i],
             *variables,
@@ -36,6 +36,12 @@ def ratio_coefficients(
         for i in indices
     ]
     return reaction, advection, covariance / 2
+
+
+def _sum(terms: list[sp.Expr]) -> sp.Expr:
+    """A row of A·score, where the correlation often cancels."""
+    total = sp.Add(*terms)
+    return total if total in terms else shortest(total, factor(total))
 
 
 def _product(gap: sp.Expr, score: sp.Expr) -> sp.Expr:

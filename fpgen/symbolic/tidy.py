@@ -20,6 +20,14 @@ _MAX_FACTOR_GENERATORS = 7
 
 # Each sine with its cosine, its tangent, and the sign in sin² = ±(1 − cos²).
 _PYTHAGORAS = {sp.sin: (sp.cos, sp.tan, 1), sp.sinh: (sp.cosh, sp.tanh, -1)}
+# 1 ± f², for each function f.
+_SQUARES = {
+    sp.sin: (-1, lambda u: sp.cos(u) ** 2),
+    sp.cos: (-1, lambda u: sp.sin(u) ** 2),
+    sp.tan: (1, lambda u: sp.cos(u) ** -2),
+    sp.sinh: (1, lambda u: sp.cosh(u) ** 2),
+    sp.cosh: (-1, lambda u: -(sp.sinh(u) ** 2)),
+}
 
 
 @functools.lru_cache(maxsize=2048)
@@ -34,7 +42,7 @@ def tidy(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:
         return sp.Piecewise(*((tidy(value, *variables), when) for value, when in expression.args))
     expression = _tidy_inside(expression, variables)
     terms = sp.Add.make_args(expression)
-    forms = [sp.Add(*map(_merge_powers, terms)), _gather(_distribute(expression), variables)]
+    forms = [_gather(_distribute(expression), variables), sp.Add(*map(_merge_powers, terms))]
     if (expanded := multiply_out(expression, variables)) is not None:
         forms.append(_gather(expanded, variables))
         if (reduced := multiply_out(_reduce_sines(sp.Add(*expanded)), variables)) != expanded:
@@ -42,7 +50,10 @@ def tidy(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:
     if len(terms) > 1:
         forms.append(sp.Add(*(shortest(term, factor(term)) for term in terms)))
     best = shortest(*map(_with_tangents, forms))
-    return shortest(best, _with_tangents(factor(best)))
+    factored = _with_tangents(factor(best))
+    # In a tie, x·(1 − x) reads better than x − x², but a sum better than one long fraction.
+    tied = (factored, best) if best.is_polynomial(*variables) else (best, factored)
+    return shortest(*tied, _fold_squares(best), _by_branch(best, variables))
 
 
 def shortest(*forms: sp.Expr) -> sp.Expr:
@@ -104,10 +115,10 @@ def _length(node: sp.Basic) -> int:
     """About the number of names, numbers and signs that the printed form has."""
     if node.is_Rational:
         return (abs(node.p) != 1) + (node.q != 1) + (node.p < 0)
-    if node.is_Pow and node.exp == -1:
-        return _length(node.base)
+    if node.is_Pow and node.exp.is_Rational:
+        return _length(node.base) + (node.exp != -1) + 2 * (node.exp.q != 1)
     if node.is_Mul:
-        return sum(_length(arg) + arg.is_Add for arg in node.args)
+        return sum(map(_length, node.args))
     if node.is_Add:
         signs = sum(not arg.could_extract_minus_sign() for arg in node.args)
         return sum(
@@ -121,7 +132,10 @@ def _tidy_inside(node: sp.Expr, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
     if node.is_Add or node.is_Mul:
         return node.func(*(_tidy_inside(arg, variables) for arg in node.args))
     if node.is_Pow:
-        return power(tidy(node.base, *variables), shortest(node.exp, factor(node.exp)))
+        base, exponent = tidy(node.base, *variables), node.exp
+        if (base.is_Pow and base.base.is_positive) or isinstance(base, sp.exp):
+            base, exponent = base.base, base.exp * exponent
+        return power(base, shortest(exponent, factor(exponent)))
     if isinstance(node, sp.Piecewise):
         return tidy(node, *variables)
     if isinstance(node, sp.Function) and len(node.args) == 1 and not node.is_number:
@@ -145,7 +159,26 @@ def _gather(terms: list[sp.Expr], variables: tuple[sp.Symbol, ...]) -> sp.Expr:
         constant, varying = term.as_independent(*variables, as_Add=False)
         groups[varying].append(constant)
     sums = {varying: sp.Add(*constants) for varying, constants in groups.items()}
-    return sp.Add(*(shortest(total, factor(total)) * varying for varying, total in sums.items()))
+    return sp.Add(*(_short_constant(total) * varying for varying, total in sums.items()))
+
+
+def _short_constant(total: sp.Expr) -> sp.Expr:
+    return shortest(factor(total), sp.Add(*_distribute(total)), total)
+
+
+def _by_branch(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
+    """One Piecewise in place of several that have the same conditions."""
+    choices = expression.atoms(sp.Piecewise)
+    conditions = {tuple(when for _, when in choice.args) for choice in choices}
+    if len(choices) < 2 or len(conditions) > 1:
+        return expression
+    branches = [
+        (expression.xreplace({choice: choice.args[k].expr for choice in choices}), when)
+        for k, when in enumerate(conditions.pop())
+    ]
+    if any(value.has(sp.Piecewise) for value, _ in branches):
+        return expression
+    return sp.Piecewise(*((tidy(value, *variables), when) for value, when in branches))
 
 
 def _merge_powers(term: sp.Expr) -> sp.Expr:
@@ -168,6 +201,16 @@ def _reduce_sines(expression: sp.Expr) -> sp.Expr:
             square = sign * (1 - cosine(*node.base.args) ** 2)
             swaps[node] = square ** (node.exp // 2) * node.base ** (node.exp % 2)
     return expression.xreplace(swaps)
+
+
+def _fold_squares(expression: sp.Expr) -> sp.Expr:
+    """1 − cos² as sin², and its relatives, wherever one is a factor."""
+    squares = {}
+    for call in expression.atoms(*_SQUARES):
+        sign, square = _SQUARES[call.func]
+        squares[1 + sign * call**2] = square(*call.args)
+        squares[-1 - sign * call**2] = -square(*call.args)
+    return sp.factor_terms(expression).xreplace(squares) if squares else expression
 
 
 def _with_tangents(expression: sp.Expr) -> sp.Expr:

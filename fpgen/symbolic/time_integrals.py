@@ -17,18 +17,26 @@ class Growth(sp.Function):
         return span if rate == 0 or span == 0 else None
 
 
+class Generic(sp.Function):
+    """Generic(value, divisor, limit) is `value`, except that it is `limit` at a zero divisor."""
+
+
 def readable(expression: sp.Basic) -> sp.Basic:
-    """Growth as a person writes it, for a rate that is not zero."""
+    """The form that a person writes, for rates that are not zero."""
 
     def write(rate: sp.Expr, span: sp.Expr) -> sp.Expr:
         sign = -1 if rate.could_extract_minus_sign() else 1
         return sign * (sp.exp(rate * span) - 1) / (sign * rate)
 
-    return expression.replace(Growth, write)
+    return expression.replace(Growth, write).replace(Generic, lambda value, *_: value)
 
 
 def computable(expression: sp.Basic) -> sp.Basic:
-    """Growth in a form that keeps its precision at every rate."""
+    """A form that keeps its precision at every rate."""
+    expression = expression.replace(
+        Generic,
+        lambda value, divisor, limit: sp.Piecewise((limit, sp.Eq(divisor, 0)), (value, True)),
+    )
     return expression.replace(
         Growth,
         lambda rate, span: sp.Piecewise((span, sp.Eq(rate, 0)), (expm1(rate * span) / rate, True)),
@@ -67,5 +75,5 @@ def _integrate_term(term: sp.Expr, time: sp.Symbol, start: sp.Expr, end: sp.Expr
         rise = sp.exp(at_end) * substitute(primitive, {time: end})
         rise -= sp.exp(at_start) * substitute(primitive, {time: start})
         flat = sp.exp(at_end) * substitute(varying, {time: end}) * (end - start)
-        return constant * sp.Piecewise((flat, sp.Eq(norm, 0)), (rise / norm, True))
+        return constant * Generic(rise / norm, norm, flat)
     return None
