@@ -6,6 +6,7 @@ import sympy as sp
 
 from fpgen.codegen.near_ends import NearEnds
 from fpgen.symbolic.calculus import differentiate
+from fpgen.symbolic.theorem import ratio_coefficients
 
 DRIFT, NOISE, BELOW, ABOVE = sp.symbols("drift noise below above", real=True)
 _NOISE_GROWTH = sp.Symbol("noise_growth", real=True)
@@ -18,7 +19,19 @@ def slope_formula() -> sp.Expr:
     Against a flat reference the ratio PDE is the equation of the density itself. Its p_xx has the
     factor D, and its p_x the factor D′ − D·slope.
     """
-    return 2 * DRIFT / NOISE**2 - 2 * _NOISE_GROWTH
+    x = sp.Symbol("x", real=True)
+    drift, noise = sp.Function("b")(x), sp.Function("sigma")(x)
+    _, (advection,), (diffusion,) = ratio_coefficients(
+        [drift],
+        [sp.S.Zero],
+        sp.ImmutableMatrix([noise**2]),
+        [sp.S.Zero],
+        lambda f, _: f.diff(x),
+        [x],
+    )
+    slope = (diffusion.diff(x) - advection) / diffusion
+    slope = slope.xreplace({noise.diff(x): noise * _NOISE_GROWTH})
+    return sp.expand(slope.xreplace({drift: DRIFT, noise: NOISE}))
 
 
 def flux_formulas(

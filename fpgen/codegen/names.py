@@ -7,12 +7,16 @@ import unicodedata
 from collections.abc import Iterable
 
 LINE_WIDTH = 100
+_MOST_LINES = 12
 
 # What the templates and the printer use, and the letters that linters call ambiguous.
-_RESERVED = frozenset(
-    """above advections below diffusions drift drifts elapsed hidden i math n noise noise_growth
-    noises np parameters points range reactions slopes special t t0 to_hi to_lo I O l""".split()
-)
+_RESERVED = {
+    *("i", "n", "t", "t0", "parameters", "points", "supplied", "to_lo", "to_hi", "below", "above"),
+    *("drift", "noise", "noise_growth", "drifts", "noises", "slopes"),
+    *("reactions", "advections", "diffusions"),
+    *("integral", "invert", "math", "np", "range", "special"),
+    *("I", "O", "l"),
+}
 _PLAIN = re.compile(r"[A-Za-zΑ-ω][0-9A-Za-z_Α-ω]{0,17}")
 
 
@@ -52,7 +56,7 @@ def tuple_source(items: list[str], indent: str = "") -> str:
 
 def docstring_line(text: str) -> str:
     """Text for an indented paragraph of a docstring, which it cannot close."""
-    lines = textwrap.wrap(text, LINE_WIDTH - 12, break_on_hyphens=False)
+    lines = textwrap.wrap(text, LINE_WIDTH - 12, break_on_hyphens=False, max_lines=_MOST_LINES)
     return "\n        ".join(_escaped(line) for line in lines)
 
 

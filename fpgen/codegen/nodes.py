@@ -8,8 +8,16 @@ class Grouped(sp.Function):
 
 
 class Choice(sp.Function):
-    """Choice(condition, value, otherwise): a Piecewise that is not merged into what surrounds it."""
+    """Choice(condition, value, otherwise): a Piecewise that is not merged with its neighbours."""
 
 
 class ScaledBesselI(sp.Function):
     """besseli(order, z)·exp(−z) for positive z, which does not overflow."""
+
+
+class Quadrature(sp.Function):
+    """A call of `format1.integral`. The first argument is the name of a generated function."""
+
+
+class Inversion(sp.Function):
+    """A call of `format1.invert`, likewise."""

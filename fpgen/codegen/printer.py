@@ -17,9 +17,10 @@ from fpgen.errors import ModelError
 # What is left of a line after the deepest indent and the longest target.
 _WIDTH = 70
 
+_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _NUMPY = {
-    **{name: name for name in "sin cos tan sinh cosh tanh exp expm1 log log1p sign floor".split()},
-    **{f"a{name}": f"arc{name}" for name in "sin cos tan tan2 sinh cosh tanh".split()},
+    **{name: name for name in (*_INVERTIBLE, "exp", "expm1", "log", "log1p", "sign", "floor")},
+    **{f"a{name}": f"arc{name}" for name in (*_INVERTIBLE, "tan2")},
     "Abs": "abs",
     "Max": "maximum",
     "Min": "minimum",
@@ -41,6 +42,7 @@ _SCIPY = {
     "polygamma": "polygamma",
     "ScaledBesselI": "ive",
 }
+_RUNTIME = {"Quadrature": "integral", "Inversion": "invert"}
 _IN_TERMS_OF_OTHERS: dict[str, Callable[..., sp.Expr]] = {
     "cot": lambda u: sp.cos(u) / sp.sin(u),
     "sec": lambda u: 1 / sp.cos(u),
@@ -70,7 +72,7 @@ _IN_TERMS_OF_OTHERS: dict[str, Callable[..., sp.Expr]] = {
 def numba_can_compile(function: sp.Basic) -> bool:
     """Whether a kernel can call this function itself. numpy functions can use scipy as well."""
     name = type(function).__name__
-    return name in _MATH or name not in _SCIPY
+    return name in _MATH or not (name in _SCIPY or name in _RUNTIME)
 
 
 class _Binding(enum.IntEnum):
@@ -310,6 +312,8 @@ class Listing:
         name = type(node).__name__
         if name in _IN_TERMS_OF_OTHERS:
             return self._print(_IN_TERMS_OF_OTHERS[name](*node.args))
+        if name in _RUNTIME:
+            return self._call(_RUNTIME[name], *map(self._print, node.args))
         library, others = ("special", _SCIPY) if self._on_arrays else ("math", _MATH)
         if name not in _NUMPY and name not in others:
             raise ModelError(

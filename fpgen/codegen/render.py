@@ -5,30 +5,75 @@ from typing import Any
 
 import jinja2
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fpgen.codegen.flux_form import ABOVE, BELOW, DRIFT, NOISE, flux_formulas
 from fpgen.codegen.names import docstring_line, literal
+from fpgen.codegen.proposal import proposal_context
 from fpgen.codegen.scope import Scope
 from fpgen.errors import ModelError
 from fpgen.symbolic.calculus import switches
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.model import Diffusion
 from fpgen.symbolic.names import TIME
+from fpgen.symbolic.pde import RatioPDE, derive
 
 
 def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
     """The same text for the same declarations, on every machine."""
-    declaration = target._declaration
-    parameters = declaration.parameters
-    scope = Scope(parameters)
+    for model in filter(None, (target, proposal)):
+        _check_defined(model._declaration)
+    pde = derive(target, proposal)
+    recipe = pde._recipe
+    if recipe.obstacle is not None:
+        raise ModelError(recipe.obstacle)
+    scope = Scope(recipe.parameters)
     context = {
         "name": target.name or "model",
-        "parameters": tuple(symbol.name for symbol in parameters),
-        "description": [("Target", [f"drift {target.drift}", f"noise {target.diffusion}"])],
+        "parameters": tuple(symbol.name for symbol in recipe.parameters),
+        "description": _description(target, proposal, pde),
+        **_target_context(target._declaration, scope),
+        **proposal_context(recipe, scope),
         "uses": scope.uses,
-        **_target_context(declaration, scope),
+        "imported": [*filter(scope.uses, ("integral", "invert")), "kernel", "link"],
     }
     return _environment().get_template("module.py.j2").render(context)
+
+
+def _check_defined(declaration: Declaration) -> None:
+    formulas = sp.Tuple(*declaration.formulas, declaration.density or 0)
+    if unknown := sorted(map(str, formulas.atoms(AppliedUndef, sp.Integral, sp.Derivative))):
+        raise ModelError(
+            f"The model holds {unknown[0]}, which has no value that a solver could compute. "
+            "Such a model can be derived and verified, but to build it, write the formula out."
+        )
+
+
+def _description(
+    target: Diffusion, proposal: Diffusion | None, pde: RatioPDE
+) -> list[tuple[str, list[str]]]:
+    """Headings and lines for the module's docstring."""
+
+    def equation(model: Diffusion) -> str:
+        return f"d{model.state} = ({model.drift}) dt + ({model.diffusion}) dW  on {model.domain}"
+
+    y = pde.state
+    return [
+        ("Target", [equation(target)]),
+        (
+            "Proposal",
+            [equation(proposal) if proposal else f"d{y} = dW", f"{y} = {pde.mapping}"],
+        ),
+        (
+            "Ratio PDE, for V = P_target / P_proposal from a start at t = 0",
+            [
+                f"V_t = reaction·V + advection·V_{y} + diffusion·V_{y}{y}",
+                f"reaction  = {pde.reaction}",
+                f"advection = {pde.advection}",
+                f"diffusion = {pde.diffusion}",
+            ],
+        ),
+    ]
 
 
 def _target_context(declaration: Declaration, scope: Scope) -> dict[str, Any]:

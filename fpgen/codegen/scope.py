@@ -1,5 +1,6 @@
 """A model's symbols as the variables of generated functions."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ import sympy as sp
 from fpgen.codegen.names import Identifiers, tuple_source
 from fpgen.codegen.printer import Listing
 from fpgen.symbolic.arithmetic import substitute
+
+PARAMETERS = sp.Symbol("parameters")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Scope:
     def __init__(self, parameters: Sequence[sp.Symbol]) -> None:
         self._identifiers = Identifiers()
         self._variables: dict[sp.Basic, sp.Symbol] = {}
+        self._counts: Counter[str] = Counter()
         self._listings: list[Listing] = []
         self._parameters = {
             self.variable(symbol, f"parameter_{k}"): f"parameters[{k}]"
@@ -38,9 +42,14 @@ class Scope:
             self._variables[symbol] = sp.Symbol(name, real=True)
         return self._variables[symbol]
 
-    def alias(self, expression: sp.Basic, variable: sp.Symbol) -> None:
-        """Let one of the templates' own variables stand for an expression."""
-        self._variables[expression] = variable
+    def alias(self, symbol: sp.Symbol, variable: sp.Symbol) -> None:
+        """Let one of the templates' own variables stand for a symbol."""
+        self._variables[symbol] = variable
+
+    def fresh(self, stem: str) -> sp.Symbol:
+        """A numbered variable that is not real, and so equal to none of the user's symbols."""
+        self._counts[stem] += 1
+        return sp.Symbol(self._identifiers.claim(f"{stem}_{self._counts[stem]}", stem))
 
     def renamed(self, formula: sp.Expr) -> sp.Expr:
         return substitute(formula, self._variables)

@@ -1,6 +1,6 @@
 """All that a generated module of format 1 imports from fpgen.
 
-Users keep such modules, so this file's name and its two functions must never change.
+Users keep such modules, so this file's name and the names in `__all__` must never change.
 """
 
 from collections.abc import Callable
@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from fpgen.runtime.kernels import SOURCE, Kernels
 from fpgen.runtime.machine_code import Kernel
+from fpgen.runtime.proposal_quadrature import integral, invert
 
 if TYPE_CHECKING:
     from fpgen.runtime.solver import Solver
+
+__all__ = ["integral", "invert", "kernel", "link"]
 
 
 def kernel(signature: Any) -> Callable[[Callable[..., None]], Kernel]:

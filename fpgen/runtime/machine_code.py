@@ -6,6 +6,8 @@ models then share one entry.
 """
 
 import contextlib
+import ctypes
+import functools
 import pickle
 import sys
 import types
@@ -15,6 +17,7 @@ from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
 from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
@@ -64,6 +67,16 @@ class Kernel:
     def compile(self) -> CFunc:
         """The C callback, from memory, from disk, or else from the compiler."""
         return self._compile()[0]
+
+    def __call__(self, *arguments: Any) -> None:
+        """Call from Python. A contiguous float64 array stands for a pointer."""
+        self._callable(*(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments))
+
+    @functools.cached_property
+    def _callable(self) -> Callable[..., None]:
+        scalars = {numba.float64: ctypes.c_double, numba.intp: ctypes.c_ssize_t}
+        kinds = [scalars.get(kind, ctypes.c_void_p) for kind in self.signature.args]
+        return ctypes.CFUNCTYPE(None, *kinds)(self.compile().address)
 
     def keep_beside_module(self) -> None:
         """Store the machine code next to the module, where it serves users with an empty cache."""
