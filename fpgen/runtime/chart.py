@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled
 
 Array = NDArray[np.float64]
 
@@ -47,7 +47,7 @@ def recentred(chart: Chart, v: float) -> Chart:
     return chart._replace(origin=x, below=below, above=above)
 
 
-@internal
+@bare
 def locate(chart: Chart, v: float) -> tuple[float, float, float, float, float]:
     """x, its distances to the two ends, dx/dv, and the slope of log(dx/dv)."""
     if chart.kind == LINEAR:
@@ -77,7 +77,7 @@ def locate(chart: Chart, v: float) -> tuple[float, float, float, float, float]:
     return x, length * left, length * right, length * left * right, right - left
 
 
-@internal
+@bare
 def coordinate(chart: Chart, x: float) -> tuple[float, float]:
     """v and log(dx/dv) at a point strictly inside the domain."""
     if chart.kind == LINEAR:
@@ -99,7 +99,7 @@ def coordinate(chart: Chart, x: float) -> tuple[float, float]:
     return v, log_jacobian
 
 
-@internal
+@bare
 def _log_ratio(distance: float, reference: float, difference: float) -> float:
     if abs(distance - reference) < 1e-3 * reference:
         return math.log1p(difference / reference)

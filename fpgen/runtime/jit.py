@@ -20,7 +20,7 @@ def _digest_of_compiled_sources() -> str:
 
 
 _DIGEST = _digest_of_compiled_sources()
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_rewrites": True}
 
 
 def compiled(function: Function) -> Function:
@@ -36,5 +36,14 @@ def compiled(function: Function) -> Function:
 
 def internal(function: Function) -> Function:
     """For a function that only compiled code calls: it is cached as a part of its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return _internal(function, allocates=True)
+
+
+def bare(function: Function) -> Function:
+    """`internal`, for one that makes no array and returns none, so needs no reference counting."""
+    return _internal(function, allocates=False)
+
+
+def _internal(function: Function, allocates: bool) -> Function:
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": allocates, **_OPTIONS}
     return cast(Function, numba.extending.register_jitable(**options)(function))

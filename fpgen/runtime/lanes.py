@@ -9,8 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -39,31 +38,39 @@ def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     return builder.shuffle_vector(first, first, everywhere)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, arguments[1:3])
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, item: Any) -> Any:
+    table = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row, column = arguments[1:3]
+    lanes, rows = row.type(LANES), builder.extract_value(table.shape, 1)
+    line = builder.add(builder.mul(builder.udiv(column, lanes), rows), row)
+    offset = builder.add(builder.mul(line, lanes), builder.urem(column, lanes))
+    return builder.bitcast(builder.gep(table.data, [offset], inbounds=True), item.as_pointer())
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
-    """`array[row, column : column + LANES]` of a C-contiguous array."""
+def _accessors(numba_type: Any, item: Any) -> tuple[Any, Any]:
+    @intrinsic
+    def read(typing: Any, table: Any, row: Any, column: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, signature, arguments, item), align=8)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return numba_type(table, types.intp, types.intp), emit
 
-    return _lanes(array, types.intp, types.intp), emit
+    @intrinsic
+    def write(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            where = _address(context, builder, signature, arguments, item)
+            builder.store(arguments[3], where, align=8)
+            return context.get_dummy_value()
+
+        return types.none(table, types.intp, types.intp, numba_type), emit
+
+    return read, write
 
 
-@intrinsic
-def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    """`array[row, column : column + LANES] = value`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, types.intp, _lanes), emit
+# A table has the shape (blocks, rows, LANES), and is addressed by row and column. `get` and `put`
+# reach one entry; `load` and `store` reach LANES of them, from a column that is a multiple of it.
+get, put = _accessors(types.float64, ir.DoubleType())
+load, store = _accessors(_lanes, _VECTOR)
 
 
 @intrinsic
@@ -77,23 +84,18 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(arguments, signature.args, strict=True)
-            operands = [_spread(context, builder, *pair) for pair in pairs]
-            return getattr(builder, instruction)(*operands, flags=("contract",))
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        operands = [_spread(context, builder, *pair) for pair in pairs]
+        return getattr(builder, instruction)(*operands, flags=("contract",))
 
-        return _lanes(left, right), emit
-
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if _lanes in (left, right) else None
+    def typer_for(context: Any) -> Any:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
 
     for operation in operators:
-        overload(operation, jit_options={"no_cpython_wrapper": True})(choose)
+        type_callable(operation)(typer_for)
+        for pair in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+            lower_builtin(operation, *pair)(emit)
 
 
 _define("fadd", operator.add, operator.iadd)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NEGLIGIBLE = 50.0
@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     log_scale: float
 
 
-@internal
+@bare
 def interval_of(edges: Array, value: float) -> int:
     """The index of the last edge at or below `value`, kept inside the range of intervals."""
     low, count = 0, edges.size - 1
@@ -42,7 +42,7 @@ def interval_of(edges: Array, value: float) -> int:
     return low
 
 
-@internal
+@bare
 def log_on_panel(profile: Profile, panel: int, v: float) -> float:
     left, right = profile.edges[panel], profile.edges[panel + 1]
     position = (2.0 * v - left - right) / (right - left)
@@ -52,7 +52,7 @@ def log_on_panel(profile: Profile, panel: int, v: float) -> float:
     return total
 
 
-@internal
+@bare
 def log_at(profile: Profile, v: float) -> float:
     beyond = max(profile.edges[0] - v, v - profile.edges[-1])
     if beyond > 0.0:
@@ -70,7 +70,7 @@ def log_density(profile: Profile, v: Array) -> Array:
     return result
 
 
-@internal
+@bare
 def _mass(profile: Profile, panel: int, left: float, right: float, log_scale: float) -> float:
     half, total = 0.5 * (right - left), 0.0
     for j in range(_WEIGHTS.size):
@@ -130,7 +130,7 @@ def mass_below(profile: Profile, cells: Cells, v: Array) -> Array:
     return result
 
 
-@internal
+@bare
 def point_with_mass(profile: Profile, cells: Cells, mass: float, iterations: int) -> float:
     """The inverse of `mass_below`: Newton's method, from the inverse for an exponential density."""
     cell = interval_of(cells.cumulative, mass)

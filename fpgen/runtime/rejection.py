@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array, Chart, locate
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled
 from fpgen.runtime.profile import Cells, Profile, interval_of, log_on_panel, point_with_mass
 from fpgen.runtime.streams import Seeds, State, next_bits, next_uniform, seeds_for
 from fpgen.runtime.threads import run_blocks
@@ -109,7 +109,7 @@ def build_envelope(
     return Envelope(slots, pieces[:count], cumulative[: count + 3], total / envelope_mass)
 
 
-@internal
+@bare
 def _extent(chart: Chart, left: float, right: float) -> tuple[float, float]:
     """A cell's left edge and width in x. The width is zero if x is far from linear in v."""
     x, below, above, jacobian, _ = locate(chart, left)
@@ -124,7 +124,7 @@ def _extent(chart: Chart, left: float, right: float) -> tuple[float, float]:
     return x, next_below - below if below < above else above - next_above
 
 
-@internal
+@bare
 def _floor(samples: Array) -> float:
     """A lower bound on the density in x, from three points on each piece."""
     least = math.inf
@@ -152,7 +152,7 @@ def _fill(chart: Chart, profile: Profile, envelope: Envelope, seed: Seeds, draws
             count += np.uint64(not math.isnan(draws[count]))
 
 
-@internal
+@bare
 def _try_remainder(
     chart: Chart, profile: Profile, envelope: Envelope, state: State
 ) -> tuple[float, State]:

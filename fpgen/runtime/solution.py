@@ -12,9 +12,10 @@ from fpgen.runtime.dynamics import Dynamics, Survey
 from fpgen.runtime.march import driver
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.march.mesh import ATOM, UNSETTLED, Mesh
+from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
 from fpgen.runtime.march.problem import Effort, Problem
 from fpgen.runtime.march.result import finish
-from fpgen.runtime.march.step import BACKWARD_EULER, FOURTH_ORDER, Span
+from fpgen.runtime.march.step import Span
 from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
 
 BULK_DEPTH = 15.0
@@ -69,7 +70,7 @@ def solve(
 ) -> list[Solution]:
     """The laws from the chart's origin at `t0`, after each of the increasing `durations`."""
     problem = dynamics.problem(survey, chart, t0)
-    effort = Effort(min(4.0 * tol, 3e-4), depth, 0.0, smallest_atom)
+    effort = Effort(min(0.3 * tol, 1e-4), depth, 0.0, smallest_atom)
     previous: list[Solution] = []
     reached, reason = math.inf, "rounding errors are larger than that"
     for _ in range(_MOST_MARCHES):
@@ -117,7 +118,7 @@ def march(
     longest_step = math.inf
     if problem.time_dependent:
         # Tighter marches sample time more densely, so a brief event cannot hide from both.
-        longest_step = last * effort.tolerance**0.25
+        longest_step = last * effort.tolerance**0.2
         events = np.unique(np.concatenate([np.array(knots[:-1]) - t0, durations]))
         horizon = 0.1 * max(np.diff(events).min(), 1e-9 * durations[0])
     mesh = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.empty((2, 0)))
@@ -134,7 +135,7 @@ def march(
             goal = min(waiting[-1] - span.begins, length)
             status = driver.RUNNING
             while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
-                methods = FOURTH_ORDER, BACKWARD_EULER
+                methods = FIFTH_ORDER, BACKWARD_EULER
                 mesh, status = driver.advance(
                     problem, effort, methods, mesh, progress, span, goal, horizon, longest_step
                 )

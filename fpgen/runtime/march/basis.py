@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import internal
+from fpgen.runtime.jit import bare
 
 DEGREE = 10
 SIZE = DEGREE + 1
@@ -54,7 +54,7 @@ EXTRAPOLATE = np.array(
 _BARYCENTRIC = _top(NODES) ** -1.0
 
 
-@internal
+@bare
 def interpolation_weights(position: float, weights: Array) -> None:
     """What each node's value counts for at `position`."""
     total = 0.0

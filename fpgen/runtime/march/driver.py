@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled, internal
 from fpgen.runtime.march.basis import DEGREE
 from fpgen.runtime.march.mesh import (
     ATTACHED,
@@ -17,9 +17,10 @@ from fpgen.runtime.march.mesh import (
     spatial_errors,
     window_depth,
 )
+from fpgen.runtime.march.method import Method
 from fpgen.runtime.march.problem import Effort, Problem
 from fpgen.runtime.march.start import first_mesh
-from fpgen.runtime.march.step import Method, Span, clock_at, take_step
+from fpgen.runtime.march.step import Span, clock_at, take_step
 from fpgen.runtime.march.window import Motion, plan_motion, update_end
 
 AGE, LOG_STEP, STEPS, REJECTED, WORK = range(5)
@@ -29,8 +30,6 @@ RUNNING, ARRIVED, STALLED, TOO_FINE, OUT_OF_REACH = range(5)
 
 _WORK_PER_CALL = 20_000
 _MOST_PANELS = 4_000
-_TIME_SLACK = 6.0
-_SPACE_SLACK = 10.0
 
 
 @compiled
@@ -76,14 +75,12 @@ def advance(
         new, error = take_step(problem, effort, method, mesh, levels, motion, span, age, log_step)
         if opening and not error < math.inf:
             return mesh, STALLED
-        error /= _TIME_SLACK
         new_levels = measure_levels(problem, effort, new)
         errors = spatial_errors(new, new_levels)
         roughest = 0.0
         for k in range(panels):
-            errors[k] /= _SPACE_SLACK
             roughest = max(roughest, errors[k])
-        factor = min(max(0.85 * error**-0.25, 0.2), 4.0) if error < math.inf else 0.25
+        factor = min(max(0.85 * error**-0.2, 0.2), 4.0) if error < math.inf else 0.25
         if not opening and (
             not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
         ):
@@ -108,7 +105,7 @@ def advance(
     return mesh, RUNNING if progress[AGE] < goal else ARRIVED
 
 
-@internal
+@bare
 def _lost_tail(effort: Effort, mesh: Mesh, levels: Levels, before: Levels) -> bool:
     """Whether a free end has fallen behind the tail that it follows."""
     for side in range(2):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array, locate
-from fpgen.runtime.jit import internal
+from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import (
     DEGREE,
     NODE_WEIGHTS,
@@ -27,6 +27,8 @@ made by a skirt that could not be put near enough to its wall."""
 
 _LARGEST_ERROR = 0.02
 _WIDEST_SPAN = 6.0
+_MODE_SLACK = 10.0
+"""The highest modes that a panel keeps are about this much larger than its error."""
 
 
 class Mesh(NamedTuple):
@@ -50,7 +52,7 @@ class Levels(NamedTuple):
     """A point in a tail has the depth `offset` less its log density."""
 
 
-@internal
+@bare
 def window_depth(effort: Effort) -> float:
     """An error of order one this deep in a tail is within tolerance where accuracy is promised."""
     return effort.depth - math.log(effort.tolerance)
@@ -132,7 +134,7 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
     return Mesh(edges, fields, mesh.ends)
 
 
-@internal
+@bare
 def edge_slope(mesh: Mesh, panel: int, side: int) -> float:
     """The slope of the log density over the outer few nodes, which ignores small wiggles."""
     outer, inner = side * DEGREE, 2 + side * (DEGREE - 4)
@@ -140,7 +142,7 @@ def edge_slope(mesh: Mesh, panel: int, side: int) -> float:
     return 2.0 * rise / (NODES[outer] - NODES[inner]) / (mesh.edges[panel + 1] - mesh.edges[panel])
 
 
-@internal
+@bare
 def is_kink(problem: Problem, v: float) -> bool:
     for kink in problem.kinks:  # noqa: SIM110 (numba has no generators in any())
         if kink == v:
@@ -158,16 +160,16 @@ def jump_at(problem: Problem, kink: float, width: float, clock: float) -> float:
     return math.log(before / after)
 
 
-@internal
+@bare
 def _roughness(log: Array) -> float:
     highest, second = 0.0, 0.0
     for i in range(1, SIZE):
         highest += NODES_TO_MODES[DEGREE, i] * (log[i] - log[0])
         second += NODES_TO_MODES[DEGREE - 1, i] * (log[i] - log[0])
-    return max(abs(highest), 0.25 * abs(second))
+    return max(abs(highest), 0.25 * abs(second)) / _MODE_SLACK
 
 
-@internal
+@bare
 def _strictest(allowed: Array) -> float:
     least = math.inf
     for value in allowed:
@@ -184,7 +186,7 @@ def spatial_errors(mesh: Mesh, levels: Levels) -> Array:
     return errors
 
 
-@internal
+@bare
 def widest_span(effort: Effort) -> float:
     """By how many e-folds `a` may change on a panel. The flux can change as much."""
     return min(_WIDEST_SPAN, 3.5 * (effort.tolerance / 1e-7) ** 0.1)
@@ -251,4 +253,4 @@ def _can_join(problem: Problem, mesh: Mesh, levels: Levels, k: int) -> bool:
     for m in range(SIZE):
         misfit += weights[m] * joined[m]
     allowed = min(_strictest(levels.allowed[k]), _strictest(levels.allowed[k + 1]))
-    return max(_roughness(joined), abs(misfit)) < 0.15 * allowed
+    return max(_roughness(joined), abs(misfit) / _MODE_SLACK) < 0.15 * allowed

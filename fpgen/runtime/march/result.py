@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
 from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, measure_levels
 from fpgen.runtime.march.problem import Effort, Problem
@@ -73,7 +73,7 @@ def finish(
     return Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails), trusted, nodes
 
 
-@internal
+@bare
 def _trusted_to(effort: Effort, mesh: Mesh, nodes: Array, side: int) -> float:
     inward = 1 - 2 * side
     index = side * (nodes.shape[1] - 1)

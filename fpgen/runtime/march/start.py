@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import internal
+from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import (
     DEGREE,
     INTEGRAL_TO_NODES,
@@ -57,7 +57,7 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         age /= min(max(excess, 1.5), 100.0) if excess == excess else 100.0
 
 
-@internal
+@bare
 def _larger(first: float, second: float) -> float:
     """`max` that keeps a NaN."""
     return second if second > first or math.isnan(second) else first

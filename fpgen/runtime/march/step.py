@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import internal
-from fpgen.runtime.lanes import LANES, load, splat, store
+from fpgen.runtime.jit import bare, internal
+from fpgen.runtime.lanes import LANES, get, load, put, splat, store
 from fpgen.runtime.march.basis import (
     DEGREE,
     NODES_TO_POINTS,
@@ -30,43 +30,30 @@ from fpgen.runtime.march.mesh import (
     is_kink,
     jump_at,
 )
+from fpgen.runtime.march.method import Method
 from fpgen.runtime.march.problem import Effort, Problem, coefficients
 from fpgen.runtime.march.skirt import skirt
-from fpgen.runtime.march.stage import CONSTANT, FIT_DEGREE, PER_RATE, Stage, new_stage, solve_stage
+from fpgen.runtime.march.stage import CONSTANT, FIT_DEGREE, PER_RATE, solve_stage
 from fpgen.runtime.march.window import SKIRT_WIDENING, Motion
-
-
-class Method(NamedTuple):
-    """A Butcher table whose first stage is explicit and whose last stage is the result."""
-
-    weights: Array
-    times: Array
-    error_weights: Array
-
-
-def _method(rows: list[list[float]], embedded: list[float]) -> Method:
-    weights = np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
-    return Method(weights, weights.sum(axis=1), weights[-1] - embedded)
-
-
-# Kennedy and Carpenter's ESDIRK4(3)6L[2]SA.
-FOURTH_ORDER = _method(
-    [
-        [0.0],
-        [1 / 4, 1 / 4],
-        [8611 / 62500, -1743 / 31250, 1 / 4],
-        [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4],
-        [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768]
-        + [2285395 / 8070912, 1 / 4],
-        [82889 / 524892, 0.0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
-    ],
-    [4586570599 / 29645900160, 0.0, 178811875 / 945068544, 814220225 / 1159782912]
-    + [-3700637 / 11593932, 61727 / 225920],
+from fpgen.runtime.march.workspace import (
+    BASE,
+    CARRIED,
+    DIFFUSIVITY,
+    HALF_WIDTH,
+    INITIAL,
+    JUMP,
+    NODE_RATE,
+    NODE_SPEED,
+    POINT_EXCESS,
+    REST_SLOPE,
+    SHARE,
+    SLOPES,
+    STRICTNESS,
+    new_workspace,
 )
-BACKWARD_EULER = _method([[0.0], [0.0, 1.0]], [0.0, 1.0])
-"""For a tiny first step, since it needs no rate to begin from."""
 
-_MOST_ITERATIONS = 8
+_TIME_SLACK = 10.0
+"""The estimate is of the embedded method's error, which is far larger than the step's own."""
 
 
 class Span(NamedTuple):
@@ -78,7 +65,7 @@ class Span(NamedTuple):
     """The coefficients are evaluated between these two, just inside any jump."""
 
 
-@internal
+@bare
 def clock_at(problem: Problem, span: Span, age: float) -> float:
     return min(max(problem.t0 + span.begins + age, span.earliest_clock), span.latest_clock)
 
@@ -97,24 +84,18 @@ def take_step(
 ) -> tuple[Mesh, float]:
     """Go from `age` into the span to age · exp(log_step). The error is a share of that allowed."""
     panels, stages = mesh.edges.size - 1, method.times.size
-    stage = new_stage(panels)
-    width = stage.base.shape[1]
-    log, slopes = np.zeros((SIZE, width)), np.zeros((stages, SIZE, width))
-    ends, end_slopes = mesh.ends.copy(), np.zeros((stages, 2))
-    edges, root = mesh.edges.copy(), math.sqrt(span.begins + age)
-    moving = False
+    work, where = new_workspace(panels), np.empty(DEGREE * panels)
+    bands, closure, end_slopes = np.empty((4, panels + 1)), np.zeros((2, 3)), np.zeros((stages, 2))
+    ends, edges, root = mesh.ends.copy(), np.empty(panels + 1), math.sqrt(span.begins + age)
+    changing = problem.time_dependent
     for k in range(panels + 1):
-        moving = moving or motion.steady[k] != 0.0 or motion.diffusive[k] != 0.0
-
-    _place_panels(stage, mesh, motion, 0.0, 0.0, root)
-    for k in range(panels):
-        for i in range(SIZE):
-            log[i, k], slopes[0, i, k] = mesh.fields[LOG, k, i], mesh.fields[RATE, k, i]
-            for j in range(DEGREE):
-                stage.excess[j, k] += NODES_TO_POINTS[j, i] * mesh.fields[EXCESS, k, i]
-    _add_motion(stage, log, slopes[0], 1.0, age * log_step)
+        changing |= motion.steady[k] != 0.0 or motion.diffusive[k] != 0.0
+    _read_mesh(work, mesh.fields, levels.allowed, levels.share)
+    _place_panels(work, mesh.edges, motion, 0.0, 0.0, root, where)
+    _add_motion(work, INITIAL, SLOPES, 1.0, age * log_step)
     for side in range(2):
-        end_slopes[0, side] = age * log_step * _end_rate(problem, ends, side, log, panels)
+        rate = _end_rate(problem.absorbing, ends, side, work, INITIAL, panels)
+        end_slopes[0, side] = age * log_step * rate
 
     for index in range(1, stages):
         duration = age * math.expm1(method.times[index] * log_step)
@@ -123,55 +104,51 @@ def take_step(
         new_root = math.sqrt(span.begins + age + duration)
         root_step = duration / (new_root + root)
         for k in range(panels + 1):
-            shift = motion.steady[k] * duration + motion.diffusive[k] * root_step
-            edges[k] = mesh.edges[k] + shift
-        if moving or problem.time_dependent or index == 1:
-            _place_panels(stage, mesh, motion, duration, root_step, new_root)
-            _evaluate_coefficients(problem, stage, edges, clock)
+            edges[k] = mesh.edges[k] + (
+                motion.steady[k] * duration + motion.diffusive[k] * root_step
+            )
+        if changing or index == 1:
+            _place_panels(work, mesh.edges, motion, duration, root_step, new_root, where)
+            _read_coefficients(work, coefficients(problem, where, clock))
+            for k in range(1, panels if problem.kinks.size else 0):
+                if is_kink(problem, edges[k]):
+                    put(work, JUMP, k, jump_at(problem, edges[k], get(work, HALF_WIDTH, k), clock))
 
-        _combine(method, index, log, slopes, stage.base, stage.rate)
-        _guess_excess(stage, diagonal * pace)
         for side in range(2):
-            closure, outward = stage.closure[side], 2.0 * side - 1.0
-            end = side * panels
+            outward, end = 2.0 * side - 1.0, side * panels
             if not ends[side, ATTACHED]:
-                closure[FIT_DEGREE] = motion.fit_degrees[side]
+                closure[side, FIT_DEGREE] = motion.fit_degrees[side]
                 speed = motion.steady[end] + motion.diffusive[end] / (2.0 * new_root)
-                closure[CONSTANT] = -speed if closure[FIT_DEGREE] < 0.0 else 0.0
+                closure[side, CONSTANT] = -speed if motion.fit_degrees[side] < 0.0 else 0.0
                 continue
             if problem.time_dependent:
                 ends[side, SKIRT] = skirt(problem, side, edges[end], clock, SKIRT_WIDENING)[0]
-            closure[FIT_DEGREE], closure[CONSTANT] = -1.0, -outward * ends[side, SKIRT]
+            closure[side, FIT_DEGREE], closure[side, CONSTANT] = -1.0, -outward * ends[side, SKIRT]
             if not problem.absorbing[side]:
                 ends[side, LOG_CAPACITY] = math.log(ends[side, SKIRT])
                 change = ends[side, LOG_CAPACITY] - mesh.ends[side, LOG_CAPACITY]
                 for earlier in range(index):
                     change -= method.weights[index, earlier] * end_slopes[earlier, side]
                 ends[side, CAPACITY_RATE] = change / (diagonal * pace)
-                closure[PER_RATE] = closure[CONSTANT]
-                closure[CONSTANT] *= ends[side, CAPACITY_RATE]
+                closure[side, PER_RATE] = closure[side, CONSTANT]
+                closure[side, CONSTANT] *= ends[side, CAPACITY_RATE]
 
-        if not _iterate(problem, stage, levels, diagonal * pace):
+        _prepare_stage(work, method, index, diagonal * pace)
+        if not solve_stage(problem.tridiagonal, work, closure, bands, diagonal * pace):
             return mesh, math.inf
         for block in range(0, panels, LANES):
             for i in range(SIZE):
-                slope = pace * load(stage.rate, i, block)
-                store(slopes[index], i, block, slope)
-                store(stage.base, i, block, load(stage.base, i, block) + diagonal * slope)
+                slope = pace * load(work, NODE_RATE + i, block)
+                store(work, SLOPES + index * SIZE + i, block, slope)
+                store(work, BASE + i, block, load(work, BASE + i, block) + diagonal * slope)
         for side in range(2):
-            end_slopes[index, side] = pace * _end_rate(problem, ends, side, stage.base, panels)
+            end_slopes[index, side] = pace * _end_rate(
+                problem.absorbing, ends, side, work, BASE, panels
+            )
 
-    _add_motion(stage, stage.base, stage.rate, -1.0, 1.0)
-    fields, error = np.zeros((3, panels, SIZE)), 0.0
-    for k in range(panels):
-        for i in range(SIZE):
-            fields[LOG, k, i], fields[RATE, k, i] = stage.base[i, k], stage.rate[i, k]
-            for j in range(DEGREE):
-                fields[EXCESS, k, i] += POINTS_TO_NODES[i, j] * stage.excess[j, k]
-            estimate = 0.0
-            for index in range(stages):
-                estimate += method.error_weights[index] * slopes[index, i, k]
-            error = max(error, abs(estimate) / levels.allowed[k, i])
+    _add_motion(work, BASE, NODE_RATE, -1.0, 1.0)
+    fields = np.empty((3, panels, SIZE))
+    error = _write_mesh(work, method.error_weights, fields)
     for side in range(2):
         if problem.absorbing[side]:
             estimate = 0.0
@@ -180,125 +157,145 @@ def take_step(
                 estimate += method.error_weights[index] * end_slopes[index, side]
             scale = max(ends[side, ATOM], effort.smallest_atom)
             error = max(error, abs(estimate) / (effort.tolerance * scale))
-    return Mesh(edges, fields, ends), error
+    return Mesh(edges, fields, ends), error / _TIME_SLACK
 
 
-@internal
-def _end_rate(problem: Problem, ends: Array, side: int, log: Array, panels: int) -> float:
+@bare
+def _end_rate(
+    absorbing: tuple[bool, bool], ends: Array, side: int, work: Array, log: int, panels: int
+) -> float:
     """How fast an absorbing wall gains mass, or a reflecting skirt's log capacity grows."""
     if not ends[side, ATTACHED]:
         return 0.0
-    if problem.absorbing[side]:
-        return ends[side, SKIRT] * math.exp(log[side * DEGREE, side * (panels - 1)])
+    if absorbing[side]:
+        return ends[side, SKIRT] * math.exp(get(work, log + side * DEGREE, side * (panels - 1)))
     return ends[side, CAPACITY_RATE]
 
 
-@internal
+@bare
+def _read_mesh(work: Array, fields: Array, allowed: Array, share: Array) -> None:
+    for k in range(share.size):
+        put(work, SHARE, k, share[k])
+        for i in range(SIZE):
+            put(work, INITIAL + i, k, fields[LOG, k, i])
+            put(work, SLOPES + i, k, fields[RATE, k, i])
+            put(work, BASE + i, k, fields[EXCESS, k, i])
+            put(work, STRICTNESS + i, k, 1.0 / allowed[k, i])
+    for block in range(0, share.size, LANES):
+        for j in range(DEGREE):
+            excess = splat(0.0)
+            for i in range(SIZE):
+                excess += NODES_TO_POINTS[j, i] * load(work, BASE + i, block)
+            store(work, POINT_EXCESS + j, block, excess)
+
+
+@bare
+def _write_mesh(work: Array, error_weights: Array, fields: Array) -> float:
+    """Returns the largest estimated error, as a share of that allowed."""
+    panels, error = fields.shape[1], 0.0
+    for block in range(0, panels, LANES):
+        for i in range(SIZE):
+            excess, estimate = splat(0.0), splat(0.0)
+            for j in range(DEGREE):
+                excess += POINTS_TO_NODES[i, j] * load(work, POINT_EXCESS + j, block)
+            for index in range(error_weights.size):
+                estimate += error_weights[index] * load(work, SLOPES + index * SIZE + i, block)
+            store(work, INITIAL + i, block, excess)
+            store(work, STRICTNESS + i, block, estimate * load(work, STRICTNESS + i, block))
+    for k in range(panels):
+        for i in range(SIZE):
+            fields[LOG, k, i] = get(work, BASE + i, k)
+            fields[RATE, k, i] = get(work, NODE_RATE + i, k)
+            fields[EXCESS, k, i] = get(work, INITIAL + i, k)
+            error = max(error, abs(get(work, STRICTNESS + i, k)))
+    return error
+
+
+@bare
 def _place_panels(
-    stage: Stage, mesh: Mesh, motion: Motion, duration: float, root_step: float, root: float
+    work: Array,
+    edges: Array,
+    motion: Motion,
+    duration: float,
+    root_step: float,
+    root: float,
+    where: Array,
 ) -> None:
     """Widths come from differences of speeds, so that rounding in the edges does not shake them."""
-    for k in range(mesh.edges.size - 1):
+    for k in range(edges.size - 1):
         steady = 0.5 * (motion.steady[k + 1] - motion.steady[k])
         diffusive = 0.5 * (motion.diffusive[k + 1] - motion.diffusive[k])
-        half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
-        stage.half_width[0, k] = half + steady * duration + diffusive * root_step
+        half = 0.5 * (edges[k + 1] - edges[k]) + steady * duration + diffusive * root_step
+        left = edges[k] + (motion.steady[k] * duration + motion.diffusive[k] * root_step)
         speed = motion.steady[k] + motion.diffusive[k] * (0.5 / root)
         stretch = steady + diffusive * (0.5 / root)
+        put(work, HALF_WIDTH, k, half)
         for j in range(DEGREE):
-            stage.node_speed[j, k] = speed + stretch * (1.0 + POINTS[j])
+            put(work, NODE_SPEED + j, k, speed + stretch * (1.0 + POINTS[j]))
+            where[k * DEGREE + j] = left + half * (1.0 + POINTS[j])
 
 
-@internal
-def _evaluate_coefficients(problem: Problem, stage: Stage, edges: Array, clock: float) -> None:
-    panels = edges.size - 1
-    where = np.empty(DEGREE * panels)
-    for j in range(DEGREE):
-        for k in range(panels):
-            where[j * panels + k] = edges[k] + stage.half_width[0, k] * (1.0 + POINTS[j])
-    rows = coefficients(problem, where, clock)
-    for j in range(DEGREE):
-        for k in range(panels):
-            stage.diffusivity[j, k] = rows[0, j * panels + k]
-            stage.rest_slope[j, k] = rows[1, j * panels + k]
-    for k in range(1, panels):
-        if is_kink(problem, edges[k]):
-            stage.jumps[k] = jump_at(problem, edges[k], stage.half_width[0, k], clock)
+@bare
+def _read_coefficients(work: Array, rows: Array) -> None:
+    for k in range(rows.shape[1] // DEGREE):
+        for j in range(DEGREE):
+            put(work, DIFFUSIVITY + j, k, rows[0, k * DEGREE + j])
+            put(work, REST_SLOPE + j, k, rows[1, k * DEGREE + j])
 
 
-@internal
-def _add_motion(stage: Stage, log: Array, rate: Array, sign: float, scale: float) -> None:
+@bare
+def _add_motion(work: Array, log: int, rate: int, sign: float, scale: float) -> None:
     """Turn a rate at fixed v into the rate that the moving nodes see, or back, and scale it."""
-    carried = stage.flux
-    for block in range(0, log.shape[1], LANES):
+    for block in range(0, work.shape[0] * LANES, LANES):
+        _find_slopes(work, log, block)
         for j in range(DEGREE):
-            speed = sign * load(stage.node_speed, j, block)
-            store(carried, j, block, speed * _slope(stage, log, j, block))
+            speed = sign * load(work, NODE_SPEED + j, block)
+            store(work, CARRIED + j, block, speed * load(work, CARRIED + j, block))
         for i in range(SIZE):
-            total = load(rate, i, block)
+            total = load(work, rate + i, block)
             for j in range(DEGREE):
-                total += POINTS_TO_NODES[i, j] * load(carried, j, block)
-            store(rate, i, block, scale * total)
+                total += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
+            store(work, rate + i, block, scale * total)
 
 
-@internal
-def _slope(stage: Stage, log: Array, point: int, block: int) -> float:
-    total, anchor = splat(0.0), load(log, 0, block)
-    for i in range(1, SIZE):
-        total += SLOPE_AT_POINTS[point, i] * (load(log, i, block) - anchor)
-    return total / load(stage.half_width, 0, block)
+@bare
+def _find_slopes(work: Array, log: int, block: int) -> None:
+    """Of the values from row `log` on, into CARRIED."""
+    anchor, per_width = load(work, log, block), 1.0 / load(work, HALF_WIDTH, block)
+    for j in range(DEGREE):
+        total = splat(0.0)
+        for i in range(1, SIZE):
+            total += SLOPE_AT_POINTS[j, i] * (load(work, log + i, block) - anchor)
+        store(work, CARRIED + j, block, total * per_width)
 
 
-@internal
-def _combine(
-    method: Method, index: int, log: Array, slopes: Array, base: Array, guess: Array
-) -> None:
-    """The known part of a stage, and a guess of its result from the line through two slopes."""
-    newest, older = index - 1, max(index - 2, 0)
-    gap = method.times[newest] - method.times[older]
-    ahead = (method.times[index] - method.times[newest]) / gap if index > 1 else 0.0
-    for block in range(0, log.shape[1], LANES):
+@bare
+def _prepare_stage(work: Array, method: Method, index: int, step: float) -> None:
+    """The known part of a stage, and a guess of its result from the two nearest slopes."""
+    time, near, other = method.times[index], 0, 0
+    for earlier in range(1, index):
+        if abs(method.times[earlier] - time) < abs(method.times[near] - time):
+            near, other = earlier, near
+        elif near == other or abs(method.times[earlier] - time) < abs(method.times[other] - time):
+            other = earlier
+    gap = method.times[near] - method.times[other]
+    ahead = (time - method.times[near]) / gap if near != other else 0.0
+    for block in range(0, work.shape[0] * LANES, LANES):
         for i in range(SIZE):
-            total = load(log, i, block)
+            total = load(work, INITIAL + i, block)
             for earlier in range(index):
-                total += method.weights[index, earlier] * load(slopes[earlier], i, block)
-            slope = load(slopes[newest], i, block)
-            slope += ahead * (slope - load(slopes[older], i, block))
-            store(base, i, block, total)
-            store(guess, i, block, total + method.weights[index, index] * slope)
-
-
-@internal
-def _guess_excess(stage: Stage, step: float) -> None:
-    """Where the process is very fast, the last stage's excess is the better guess."""
-    for block in range(0, stage.base.shape[1], LANES):
-        half = load(stage.half_width, 0, block)
+                slope = load(work, SLOPES + earlier * SIZE + i, block)
+                total += method.weights[index, earlier] * slope
+            slope = load(work, SLOPES + near * SIZE + i, block)
+            slope += ahead * (slope - load(work, SLOPES + other * SIZE + i, block))
+            store(work, BASE + i, block, total)
+            store(work, NODE_RATE + i, block, total + method.weights[index, index] * slope)
+        _find_slopes(work, NODE_RATE, block)
+        half = load(work, HALF_WIDTH, block)
         scale = (0.05 * step) / (half * half)
         for j in range(DEGREE):
-            stiffness = load(stage.diffusivity, j, block) * scale
-            previous = load(stage.excess, j, block)
-            guess = _slope(stage, stage.rate, j, block) - load(stage.rest_slope, j, block)
-            store(
-                stage.excess,
-                j,
-                block,
-                previous + (guess - previous) / (1.0 + stiffness * stiffness),
-            )
-
-
-@internal
-def _iterate(problem: Problem, stage: Stage, levels: Levels, step: float) -> bool:
-    """Newton's method. The term that it drops, a · correction², is known exactly."""
-    for _ in range(_MOST_ITERATIONS):
-        solve_stage(problem.tridiagonal, stage, step)
-        converged = True
-        for k in range(levels.share.size):
-            damping, share = step / stage.half_width[0, k] ** 2, levels.share[k]
-            for j in range(DEGREE):
-                a = stage.diffusivity[j, k]
-                dropped = step * a * stage.correction[j, k] ** 2
-                limit = 0.01 * min(levels.allowed[k, j], levels.allowed[k, j + 1])
-                converged &= dropped * share <= limit and dropped <= limit * (1.0 + a * damping)
-        if converged:
-            return True
-    return False
+            # Where the process is very fast, the last stage's excess is the better guess.
+            stiffness = load(work, DIFFUSIVITY + j, block) * scale
+            previous = load(work, POINT_EXCESS + j, block)
+            change = load(work, CARRIED + j, block) - load(work, REST_SLOPE + j, block) - previous
+            store(work, POINT_EXCESS + j, block, previous + change / (1.0 + stiffness * stiffness))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import internal
+from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import (
     DEGREE,
     INTEGRAL_TO_NODES,
@@ -128,7 +128,7 @@ def plan_motion(
     return Motion(steady, diffusive, (degrees[0], degrees[1]), excess_step)
 
 
-@internal
+@bare
 def _anchors(problem: Problem, mesh: Mesh) -> tuple[int, int]:
     """The first and last edges that must stay still. With none, the first is past the last."""
     panels = mesh.edges.size - 1
@@ -140,7 +140,7 @@ def _anchors(problem: Problem, mesh: Mesh) -> tuple[int, int]:
     return first, last
 
 
-@internal
+@bare
 def _decay_rate(problem: Problem, mesh: Mesh, levels: Levels) -> float:
     rate = 0.0
     for side in range(2):
@@ -150,7 +150,7 @@ def _decay_rate(problem: Problem, mesh: Mesh, levels: Levels) -> float:
     return rate
 
 
-@internal
+@bare
 def _next_kink(problem: Problem, side: int, v: float) -> float:
     nearest = (2.0 * side - 1.0) * math.inf
     for kink in problem.kinks:
@@ -208,7 +208,7 @@ def update_end(
     return mesh
 
 
-@internal
+@bare
 def _wall_slope(growth: float) -> float:
     """A tail that is flatter than this has come near enough to its wall to feel it."""
     return 3.0 * growth + 1.0

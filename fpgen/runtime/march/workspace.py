@@ -1,0 +1,68 @@
+"""The rows of the table that a time step works in. It has one column for each panel.
+
+One table takes the place of many arrays, which numba would copy field by field in every call.
+"""
+
+import itertools
+
+import numpy as np
+
+from fpgen.runtime.chart import Array
+from fpgen.runtime.jit import internal
+from fpgen.runtime.lanes import LANES
+from fpgen.runtime.march.basis import DEGREE, SIZE
+from fpgen.runtime.march.method import FIFTH_ORDER
+
+COLUMNS = DEGREE + 3
+"""Of a panel's matrix, with its three right-hand sides."""
+
+_rows = itertools.count()
+
+
+def _reserve(count: int) -> int:
+    return [next(_rows) for _ in range(count)][0]
+
+
+HALF_WIDTH = _reserve(1)
+DIFFUSIVITY = _reserve(DEGREE)
+REST_SLOPE = _reserve(DEGREE)
+NODE_SPEED = _reserve(DEGREE)
+JUMP = _reserve(1)
+"""How much the log density jumps at the panel's left edge."""
+SHARE = _reserve(1)
+STRICTNESS = _reserve(SIZE)
+"""One over the error allowed."""
+
+INITIAL = _reserve(SIZE)
+SLOPES = _reserve(FIFTH_ORDER.times.size * SIZE)
+BASE = _reserve(SIZE)
+"""A solve finds the NODE_RATE at which BASE + step · NODE_RATE satisfies the equation."""
+NODE_RATE = _reserve(SIZE)
+POINT_EXCESS = _reserve(DEGREE)
+"""s - q: a guess before a solve, and the solution after it."""
+NEGLECTED = _reserve(1)
+"""What the linearisation left out, as a share of the error allowed."""
+
+FLUX = _reserve(DEGREE)
+CARRIED = _reserve(DEGREE)
+ADVECTION = _reserve(DEGREE)
+RESPONSES = _reserve(3 * DEGREE)
+EDGE_FLUXES = _reserve(2)
+EDGE_RATES = _reserve(6)
+EDGE_STEPS = _reserve(2)
+MATRIX = _reserve(DEGREE * COLUMNS)
+"""Only the first block's is used, by each block in turn, so that it stays in the cache."""
+_ROWS = next(_rows)
+
+
+@internal
+def new_workspace(panels: int) -> Array:
+    work = np.empty(((panels + LANES - 1) // LANES, _ROWS, LANES))
+    for block in range(work.shape[0]):
+        for row in range(FLUX):
+            for lane in range(LANES):
+                # Lanes without a panel must stay finite, since NaN can be slow.
+                work[block, row, lane] = 1.0 if row < REST_SLOPE else 0.0
+        for lane in range(LANES):
+            work[block, EDGE_STEPS, lane] = work[block, EDGE_STEPS + 1, lane] = 0.0
+    return work
