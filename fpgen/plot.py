@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpgen.errors import FpgenError
+from fpgen.errors import FpgenError, InputError
 from fpgen.runtime.kernels import Array
 from fpgen.runtime.proposal import Proposal
 
@@ -45,10 +45,11 @@ def plot_law(law: "Law", ax: "Axes | None" = None) -> "Axes":
     if law.absorbed < 1 - 1e-9:
         x = _points_to_show(law)
         density = law.pdf(x)
-        proposal = np.exp(Proposal(process, law._x0, law._t0).logpdf(x, law._t))
+        proposal = _proposal_density(law, x)
         handles += ax.plot(x, density, color="C0", linewidth=2, label="density")
         ax.fill_between(x, density, color="C0", alpha=0.12, linewidth=0)
-        handles += ax.plot(x, proposal, color="0.4", linestyle="--", label="proposal")
+        if proposal.any():
+            handles += ax.plot(x, proposal, color="0.4", linestyle="--", label="proposal")
         # Either curve may be infinite on a wall, which must not flatten the rest.
         inner = slice(_POINTS // 50, -_POINTS // 50)
         peak = np.max(density[inner])
@@ -90,6 +91,13 @@ def _new_axes() -> "Axes":
 def _caption(process: "Process") -> str:
     settings = (f"{name} = {value:g}" for name, value in process.parameters.items())
     return ", ".join([process._kernels.name, *settings])
+
+
+def _proposal_density(law: "Law", x: Array) -> Array:
+    try:
+        return np.exp(Proposal(law._process, law._x0, law._t0).logpdf(x, law._t))
+    except InputError:  # the target starts on a wall where the proposal cannot
+        return np.zeros_like(x)
 
 
 def _points_to_show(law: "Law") -> Array:

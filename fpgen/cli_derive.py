@@ -1,0 +1,23 @@
+"""`fpgen derive`."""
+
+import argparse
+
+import fpgen
+from fpgen.cli_models import find_model
+from fpgen.symbolic.printing import Line, Mark, render
+
+
+def run(options: argparse.Namespace) -> None:
+    target = find_model(options.model)
+    proposal = None if options.proposal is None else find_model(options.proposal)
+    blocks = [fpgen.derive(target, proposal)._report(options.latex)]
+    if options.parameters:
+        # The report gives the classes as conditions on the parameters. Values settle them.
+        process = fpgen.build(target, proposal)(**options.parameters)
+        equals = Mark(" = ", " = ")
+        walls = [
+            Line("", [target.state, equals, end, f": {kind}"])
+            for end, kind in zip(target.domain, process.walls, strict=True)
+        ]
+        blocks.append(render(f"Walls of {process!r}", walls, options.latex))
+    print(*blocks, sep="\n\n")
