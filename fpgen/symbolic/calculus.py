@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, ArgumentIndexError
 
 from fpgen.symbolic.arithmetic import power, substitute
-from fpgen.symbolic.limits import check_derived_size
+from fpgen.symbolic.limits import check_derivative_size
 
 # For each implicitly defined function, by name: its partial derivative in each argument.
 Partials = Mapping[str, tuple[sp.Lambda, ...]]
@@ -55,9 +55,8 @@ def differentiate(
                 result += direction * substitute(node.function, {dummy: end}) * slope(end)
         return result
 
-    result = slope(expression)
-    check_derived_size(result)
-    return result
+    check_derivative_size(expression, variable)
+    return slope(expression)
 
 
 def _partial(node: sp.Expr, index: int, partials: Partials) -> sp.Expr:
@@ -72,10 +71,9 @@ def _partial(node: sp.Expr, index: int, partials: Partials) -> sp.Expr:
         return node * sp.log(node.base) if index else node.exp * power(node.base, node.exp - 1)
     if isinstance(node, sp.Abs):
         return sp.sign(args[0])
-    if isinstance(node, sp.Max):
-        return sp.Heaviside(args[index] - sp.Max(*others))
-    if isinstance(node, sp.Min):
-        return sp.Heaviside(sp.Min(*others) - args[index])
+    if isinstance(node, (sp.Max, sp.Min)):
+        side = 1 if isinstance(node, sp.Max) else -1
+        return sp.Mul(*(sp.Heaviside(side * (args[index] - other)) for other in others))
     if isinstance(node, sp.tan):
         return sp.cos(args[0]) ** -2
     if isinstance(node, AppliedUndef) and node.name in partials:

@@ -122,7 +122,8 @@ class Evaluator:
             return None if concrete == node else self(concrete)
         if not node.args or not all(isinstance(arg, sp.Expr) for arg in node.args):
             return None
-        return self._call(node, [self._argument(arg) for arg in node.args])
+        takes_any_size = isinstance(node, (sp.log, sp.Abs, sp.sign, sp.Max, sp.Min))
+        return self._call(node, list(map(self if takes_any_size else self._argument, node.args)))
 
     def _argument(self, node: sp.Expr) -> Real:
         # mpmath would work to as many digits as the argument has.

@@ -5,6 +5,7 @@ import numbers
 import reprlib
 from collections.abc import Mapping
 from decimal import Decimal
+from typing import SupportsFloat
 
 import sympy as sp
 
@@ -53,7 +54,7 @@ def read_symbol(value: object, role: str, given: dict[str, sp.Symbol]) -> sp.Sym
     )
 
 
-def _from_number(value: numbers.Real | Decimal, role: str) -> sp.Expr:
+def _from_number(value: SupportsFloat, role: str) -> sp.Expr:
     if isinstance(value, numbers.Rational):
         return _from_sympy(sp.Rational(int(value.numerator), int(value.denominator)), role, {})
     if not math.isfinite(value):

@@ -146,11 +146,12 @@ def _choose_branch(
 ) -> tuple[sp.Expr, int]:
     if not trials:
         raise _Unusable("the domain is empty for all the parameters that were tried")
-    direction = _direction(slope, trials[0])
     points = trials[0]
-    images = [point.attempt(step.forward) for point in points]
-    if None in images:
-        raise _Unusable("it is not real on the whole domain")
+    try:
+        images = [point(step.forward) for point in points]
+    except Undefined:
+        raise _Unusable("it is not real on the whole domain") from None
+    direction = _direction(slope, points)
     if any((b - a) * direction <= 0 for a, b in itertools.pairwise(images)):
         raise _Unusable("it is not monotone on the domain")
     for inverse in step.inverses:

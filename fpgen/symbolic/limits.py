@@ -4,6 +4,8 @@ Effort is bounded by counting and never by a clock, so that a model gives the sa
 every machine.
 """
 
+import functools
+
 import sympy as sp
 
 from fpgen.errors import ModelError
@@ -53,11 +55,21 @@ def check_declared_size(expression: sp.Basic, role: str) -> None:
         )
 
 
-def check_derived_size(expression: sp.Basic) -> None:
-    nodes = size(expression)
+def check_derivative_size(expression: sp.Basic, variable: sp.Symbol) -> None:
+    """Refuse a derivative that would be too large, before any of it is built."""
+
+    @functools.cache
+    def sizes(node: sp.Basic) -> tuple[int, int]:
+        parts = [sizes(arg) for arg in node.args]
+        own = 1 + sum(plain for plain, _ in parts)
+        # The product and chain rules repeat the node once for each argument that varies.
+        repeats = 0 if node.is_Add or node.is_Piecewise or not isinstance(node, sp.Expr) else own
+        return own, (node == variable) + sum(slope + repeats for _, slope in parts if slope)
+
+    nodes = sizes(expression)[1]
     if nodes > MAX_DERIVED_NODES:
         raise ModelError(
-            f"A derivative of this model has {nodes:,} symbols and operations, and the limit on "
-            f"symbolic effort is {MAX_DERIVED_NODES:,}. Use shorter products and less nesting in "
-            "the drift and the diffusion."
+            f"A derivative of this model would have about {nodes:,} symbols and operations, and "
+            f"the limit on symbolic effort is {MAX_DERIVED_NODES:,}. Use shorter products and less "
+            "nesting in the drift and the diffusion."
         )

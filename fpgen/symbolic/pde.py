@@ -46,7 +46,8 @@ class RatioPDE:
         self._given = (proposal._given if proposal else {}) | target._given
         if proposal is not None:
             self._given |= {y.name: proposal._public(y) for y in proposal._declaration.states}
-        self._derivation = Derivation(target._declaration, proposal and proposal._declaration)
+        declared = proposal._declaration if proposal else None
+        self._derivation = Derivation(target._declaration, declared)
         self._general, self._special_cases = self._derivation.recipe(in_units)
 
     @functools.cached_property

@@ -101,13 +101,16 @@ def agree(left: sp.Expr, right: sp.Expr, points: Iterable[Evaluator], count: int
     """Whether two expressions are equal, to rounding, at the first `count` points they share."""
     if left == right:
         return True
-    pairs = ((point, point.attempt(left), point.attempt(right)) for point in points)
-    shared = (pair for pair in pairs if None not in pair)
     seen = 0
-    for point, a, b in itertools.islice(shared, count):
+    for point in points:
+        a, b = point.attempt(left), point.attempt(right)
+        if a is None or b is None:
+            continue
         if abs(a - b) > 1e-13 * max(abs(a), abs(b)) and is_real_gap(point, left, right):
             return False
         seen += 1
+        if seen == count:
+            break
     return seen > 0
 
 

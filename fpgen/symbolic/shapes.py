@@ -13,13 +13,23 @@ from fpgen.symbolic.evaluation import Evaluator, Undefined
 from fpgen.symbolic.names import TIME
 from fpgen.symbolic.tidy import factor, tidy
 
+
+class _Opaque(sp.Symbol):
+    """Keeps sympy from finding a polynomial's roots, without limit, to learn its sign."""
+
+    def _eval_is_polynomial(self, symbols: object) -> None:
+        return None
+
+
 # No user's symbol has these names, since every name is normalised to NFKC and these are not.
 VALUE = sp.Symbol("ᵘ", real=True)
-POSITIVE = sp.Symbol("ᵖ", positive=True)
+POSITIVE = _Opaque("ᵖ", positive=True)
 
 # Closer than this to 1, an exponent's coordinate is measured from 1 and not from the wall, which
 # runs off to infinity.
 _NEAR_ONE = sp.Rational(1, 1000)
+# With a number for the exponent, sympy would multiply (0.01·z)^100 out into an underflow.
+_NUMBER_NEAR_ONE = sp.Rational(1, 16)
 _HALF = sp.S.Half
 
 
@@ -184,7 +194,7 @@ def _power_of_distance(distance: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -
             side * expm1(rest * sp.log(distance)) / rest,
             root + side * POSITIVE,
             sp.exp(log1p(side * rest * VALUE) / rest),
-            abs(rest) < _NEAR_ONE,
+            abs(rest) < (_NUMBER_NEAR_ONE if rest.is_number else _NEAR_ONE),
         ),
         Shape(
             noise,

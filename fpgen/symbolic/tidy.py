@@ -5,6 +5,7 @@ result depend on the machine.
 """
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 
@@ -52,7 +53,7 @@ def tidy(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:
     best = shortest(*map(_with_tangents, forms))
     factored = _with_tangents(factor(best))
     # In a tie, x·(1 − x) reads better than x − x², but a sum better than one long fraction.
-    tied = (factored, best) if best.is_polynomial(*variables) else (best, factored)
+    tied = (factored, best) if factored.is_polynomial(*variables) else (best, factored)
     return shortest(*tied, _fold_squares(best), _by_branch(best, variables))
 
 
@@ -121,9 +122,8 @@ def _length(node: sp.Basic) -> int:
         return sum(map(_length, node.args))
     if node.is_Add:
         signs = sum(not arg.could_extract_minus_sign() for arg in node.args)
-        return sum(
-            _length(arg) + (abs(arg) == 1 if arg.is_Rational else 0) for arg in node.args
-        ) + max(signs - 1, 0)
+        ones = sum(arg in (1, -1) or (arg.is_Pow and arg.exp == -1) for arg in node.args)
+        return sum(map(_length, node.args)) + ones + max(signs - 1, 0)
     return 1 + sum(map(_length, node.args))
 
 
@@ -145,7 +145,7 @@ def _tidy_inside(node: sp.Expr, variables: tuple[sp.Symbol, ...]) -> sp.Expr:
 
 def _distribute(expression: sp.Expr) -> list[sp.Expr]:
     """The terms, with one level of brackets opened wherever a product has a single sum."""
-    terms = []
+    terms: list[sp.Expr] = []
     for term in sp.Add.make_args(expression):
         sums = [arg for arg in sp.Mul.make_args(term) if arg.is_Add]
         opened = [term / sums[0] * arg for arg in sums[0].args] if len(sums) == 1 else [term]
@@ -210,7 +210,22 @@ def _fold_squares(expression: sp.Expr) -> sp.Expr:
         sign, square = _SQUARES[call.func]
         squares[1 + sign * call**2] = square(*call.args)
         squares[-1 - sign * call**2] = -square(*call.args)
-    return sp.factor_terms(expression).xreplace(squares) if squares else expression
+    if not squares:
+        return expression
+
+    def fold(product: sp.Expr) -> sp.Expr:
+        sums = [part for part in product.args if part.as_base_exp()[0].is_Add]
+        for pair in itertools.combinations(sums, 2):
+            (first, exponent), (second, other) = (part.as_base_exp() for part in pair)
+            if exponent == other and len(first.args) == len(second.args) == 2:
+                joined = sp.Add(*(a * b for a in first.args for b in second.args))
+                if joined in squares:
+                    return product / sp.Mul(*pair) * squares[joined] ** exponent
+        return product
+
+    apart = sp.factor_terms(expression)
+    folded = apart.xreplace(squares).replace(lambda node: node.is_Mul, fold)
+    return expression if folded == apart else folded
 
 
 def _with_tangents(expression: sp.Expr) -> sp.Expr:

@@ -195,7 +195,9 @@ class Verifier:
         for variable in (*self.states, TIME):
             line = linear_parts(switch, variable) if switch.has(variable) else None
             root = point.attempt(-line[1] / line[0]) if line else None
-            for step in (-1e-9, 1e-9, -0.03, 0.03) if root is not None else ():
+            if root is None:
+                continue
+            for step in (-1e-9, 1e-9, -0.03, 0.03):
                 moved = point.moved({variable: root + step * (abs(root) or 1)})
                 if moved(TIME) > 0 and self._is_reached(moved):
                     yield moved
