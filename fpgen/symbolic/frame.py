@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from fpgen.symbolic import probes
-from fpgen.symbolic.arithmetic import substitute
+from fpgen.symbolic.arithmetic import spelled_rational, substitute
 from fpgen.symbolic.coordinate import Coordinate, find_coordinates
 from fpgen.symbolic.declaration import Declaration, interior_point
 from fpgen.symbolic.evaluation import ImplicitInverse
@@ -68,6 +68,9 @@ def _amplitude(model: Declaration, index: int) -> sp.Expr:
     if len(row) > 1:
         shared = row[0].as_independent(*model.states, as_Add=False)[1]
         weight = factor(sp.Add(*(tidy(entry / shared, *model.states) ** 2 for entry in row)))
+        if weight.is_Rational:
+            # The squares of 0.9 and math.sqrt(1 − 0.81) add up to one only to rounding.
+            weight = spelled_rational(float(f"{float(weight):.15g}"))
         amplitude = shared * sp.sqrt(weight)
     others = [other for other in model.states if other != state and amplitude.has(other)]
     if others:

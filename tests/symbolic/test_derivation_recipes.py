@@ -108,6 +108,40 @@ def test_time_dependent_noise_from_a_later_start():
     assert value(right, **at) == pytest.approx(value(ratio.diff(now), **at))
 
 
+def test_proposal_whose_noise_depends_on_time():
+    # For dY = exp(t) Y dW, z = exp(−t) log Y. The target, dX = dt + 2 dW, has z = X/2.
+    pde = derive(Diffusion("x", 1, 2), Diffusion("y", 0, "exp(t)*y", domain=HALF_LINE))
+    y, y0 = pde.state, pde.start
+    assert pde.mapping == sp.exp(x * sp.exp(t) / 2)
+    variance = (sp.exp(2 * t) - 1) / 2
+    target = sp.exp(-t) * gaussian(sp.exp(-t) * sp.log(y), sp.log(y0) + t / 2, t)
+    ratio = target / gaussian(sp.log(y), sp.log(y0) - variance / 2, variance)
+    assert pde.residual(ratio) == 0
+    assert pde.residual(ratio * sp.exp(t / 10**7)) != 0
+    assert (
+        pde.to_unit_diffusion().residual(ratio.subs({y: sp.exp(sp.exp(t) * z), y0: sp.exp(z0)}))
+        == 0
+    )
+
+
+def test_ratio_of_correlated_gaussians_in_the_plane():
+    noise = [[1, 0], [0.9, np.sqrt(1 - 0.81)]]
+    pde = derive(Diffusion(["x", "y"], [1, 0], noise), Diffusion(["x", "y"], ["-x", "-2*y"], noise))
+    (u, v), (u0, v0), rho = pde.state, pde.start, sp.Rational(9, 10)
+
+    def normal(gaps, covariance):
+        gaps, covariance = sp.Matrix(gaps), sp.Matrix(covariance)
+        determinant = covariance[0] * covariance[3] - covariance[1] ** 2
+        distance = (gaps.T * covariance.adjugate() * gaps)[0] / determinant
+        return sp.exp(-distance / 2) / sp.sqrt(determinant)
+
+    first, cross, second = ((1 - sp.exp(-k * t)) / k for k in (2, 3, 4))
+    target = normal([u - u0 - t, v - v0], [[t, rho * t], [rho * t, t]])
+    gaps = [u - u0 * sp.exp(-t), v - v0 * sp.exp(-2 * t)]
+    assert pde.diffusion[0, 1] == rho / 2
+    assert pde.residual(target / normal(gaps, [[first, rho * cross], [rho * cross, second]])) == 0
+
+
 def test_noise_whose_shape_changes_with_time():
     pde = derive(Diffusion("x", 0, "x^(1 + t)", domain=HALF_LINE))
     # z = (1 − x^(−t))/t, by hand
