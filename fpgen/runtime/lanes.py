@@ -83,6 +83,15 @@ def splat(typing: Any, value: Any) -> Any:
     return _lanes(value), emit
 
 
+@intrinsic
+def absolute(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        negative = builder.fcmp_ordered("<", arguments[0], ir.Constant(_VECTOR, None))
+        return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
+
+    return _lanes(_lanes), emit
+
+
 def _define(instruction: str, *operators: Any) -> None:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)

@@ -210,6 +210,8 @@ class Law:
         result, waiting = np.empty(x.size), np.arange(x.size)
         for depth in _DEPTHS + _REMOTE_DEPTHS * remote:
             if depth in _REMOTE_DEPTHS and waiting.size:
+                if self._solution().log_mass < -BULK_DEPTH:
+                    break
                 low, high = self._promised_range()
                 waiting = waiting[(x[waiting] > low) & (x[waiting] < high)]
             if waiting.size:

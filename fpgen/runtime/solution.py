@@ -11,7 +11,7 @@ from fpgen.runtime.chart import Array, Chart, coordinates, points
 from fpgen.runtime.dynamics import Dynamics, Survey
 from fpgen.runtime.march import driver
 from fpgen.runtime.march.basis import SIZE
-from fpgen.runtime.march.mesh import ATOM, UNSETTLED, Mesh
+from fpgen.runtime.march.mesh import ATOM, LOG, RATE, UNSETTLED, Mesh
 from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
 from fpgen.runtime.march.problem import Effort, Problem
 from fpgen.runtime.march.result import finish
@@ -26,6 +26,8 @@ _TIGHTEST = 1e-12
 _MOST_MARCHES = 6
 _MOST_WORK = 3_000_000
 """Panels times steps in one march: some ten seconds."""
+_WORK_PER_CALL = 20_000
+"""Python can act on Ctrl-C this often."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ def solve(
     problem = dynamics.problem(survey, chart, t0)
     effort = Effort(min(0.3 * tol, 1e-4), depth, 0.0, smallest_atom)
     previous: list[Solution] = []
+    comparable = False
     reached, reason = math.inf, "rounding errors are larger than that"
     for _ in range(_MOST_MARCHES):
         if effort.tolerance < _TIGHTEST:
@@ -84,7 +87,7 @@ def solve(
             if failure.hopeless:
                 break
         else:
-            if previous:
+            if comparable:
                 pairs = zip(previous, current, strict=True)
                 current = [replace(new, error=_error(old, new, effort)) for old, new in pairs]
                 error = max(solution.error for solution in current)
@@ -94,6 +97,9 @@ def solve(
                 tightening = min(max(tightening, error / tol), 100.0)
             previous = current
             survival = max(min(current[-1].log_mass, 0.0), _LEAST_LOG_SURVIVAL)
+            # A march that expected far more to survive did not follow the survivors' tails.
+            comparable = survival > effort.log_survival - 5.0
+            tightening = tightening if comparable else 1.0
             effort = effort._replace(log_survival=survival)
         effort = effort._replace(tolerance=effort.tolerance / tightening)
     advice = (
@@ -136,10 +142,16 @@ def march(
             status = driver.RUNNING
             while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
                 methods = FIFTH_ORDER, BACKWARD_EULER
+                progress[driver.PAUSE] = progress[driver.WORK] + _WORK_PER_CALL
                 mesh, status = driver.advance(
                     problem, effort, methods, mesh, progress, span, goal, horizon, longest_step
                 )
             clock = min(max(begin + progress[driver.AGE], span.earliest_clock), span.latest_clock)
+            if status == driver.EXHAUSTED:
+                elapsed = span.begins + progress[driver.AGE]
+                final = _solution(problem, effort, mesh, clock)
+                yield from (_decayed(final, mesh, later - elapsed) for later in waiting[::-1])
+                return
             if status != driver.ARRIVED:
                 raise _failure(problem, mesh, status, clock)
             if wanted:
@@ -171,16 +183,29 @@ def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: float) -> Sol
     return Solution(problem.chart, profile, cells, atoms, tuple(trusted.tolist()), nodes, error)
 
 
+def _decayed(solution: Solution, mesh: Mesh, duration: float) -> Solution:
+    """An estimate for a negligible remainder: it keeps its shape, and its rate of decay."""
+    fall = min(mesh.fields[RATE].flat[np.argmax(mesh.fields[LOG])], 0.0) * max(duration, 0.0)
+    solution = replace(solution, trusted=(math.inf, -math.inf), nodes=np.empty((2, 0)))
+    edges, powers, tails = solution.profile
+    powers, tails = powers.copy(), tails.copy()
+    powers[:, 0] += fall
+    tails[:, 0] += fall
+    cells = solution.cells._replace(log_scale=solution.cells.log_scale + fall)
+    return replace(solution, profile=Profile(edges, powers, tails), cells=cells)
+
+
 def _error(old: Solution, new: Solution, effort: Effort) -> float:
     """The error of `new`. Its march was eight times as careful, and is credited with 3.5 times."""
     v, depth = new.nodes[:, new.nodes[1] <= effort.depth + 0.5]
     log = log_density(new.profile, v)
-    scale = np.ones_like(v)
-    lost = new.log_mass < _LEAST_LOG_SURVIVAL
-    if effort.depth > BULK_DEPTH or lost:
-        size = np.minimum(np.abs(log - np.log(points(new.chart, v)[3])), depth - new.log_mass)
-        scale = np.where((depth > BULK_DEPTH) | lost, np.maximum(size, 1.0), 1.0)
-    differences = [np.max(np.abs(log - log_density(old.profile, v)) / scale)]
+    allowed = np.ones_like(v)
+    if effort.depth > BULK_DEPTH:
+        size = np.minimum(
+            np.abs(log - np.log(points(new.chart, v)[3])), depth - effort.log_survival
+        )
+        allowed = np.where(depth > BULK_DEPTH, np.maximum(size, 1.0), 1.0)
+    differences = [np.max(np.abs(log - log_density(old.profile, v)) / allowed, initial=0.0)]
     for before, after in zip(old.atoms, new.atoms, strict=True):
         differences.append(abs(after - before) / max(after, effort.smallest_atom))
     error = max(float(np.max(differences)) / 2.5, new.error)

@@ -12,6 +12,7 @@ from fpgen.runtime.march.mesh import (
     Levels,
     Mesh,
     adapted,
+    depth_unit,
     measure_levels,
     refined,
     spatial_errors,
@@ -23,12 +24,12 @@ from fpgen.runtime.march.start import first_mesh
 from fpgen.runtime.march.step import Span, clock_at, take_step
 from fpgen.runtime.march.window import Motion, plan_motion, update_end
 
-AGE, LOG_STEP, STEPS, REJECTED, WORK = range(5)
+AGE, LOG_STEP, STEPS, REJECTED, ERROR, ROUGHNESS, PAUSE, WORK = range(8)
 """The entries of `progress`. A LOG_STEP of zero marks the beginning of a span."""
 
-RUNNING, ARRIVED, STALLED, TOO_FINE, OUT_OF_REACH = range(5)
+RUNNING, ARRIVED, EXHAUSTED, STALLED, TOO_FINE, OUT_OF_REACH = range(6)
+"""EXHAUSTED: so much has been absorbed that what is left lies below the depth asked for."""
 
-_WORK_PER_CALL = 20_000
 _MOST_PANELS = 4_000
 
 
@@ -46,13 +47,12 @@ def advance(
 ) -> tuple[Mesh, int]:
     """March towards the age `goal`, from the point mass if `mesh` is empty.
 
-    It returns as RUNNING now and then, so that Python can act on Ctrl-C.
+    It returns as RUNNING when WORK, in panels times steps, reaches PAUSE.
     """
     if mesh.edges.size == 0:
         mesh, progress[AGE] = first_mesh(problem, effort, span, horizon)
     levels = measure_levels(problem, effort, mesh)
-    pause = progress[WORK] + _WORK_PER_CALL
-    while progress[AGE] < goal and progress[WORK] < pause:
+    while progress[AGE] < goal and progress[WORK] < progress[PAUSE]:
         age, opening = progress[AGE], progress[LOG_STEP] == 0.0
         panels, remaining = mesh.edges.size - 1, math.log(goal / age)
         clock = clock_at(problem, span, age)
@@ -80,6 +80,7 @@ def advance(
         roughest = 0.0
         for k in range(panels):
             roughest = max(roughest, errors[k])
+        progress[ERROR], progress[ROUGHNESS] = error, roughest
         factor = min(max(0.85 * error**-0.2, 0.2), 4.0) if error < math.inf else 0.25
         if not opening and (
             not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
@@ -98,6 +99,8 @@ def advance(
             )
             same = mesh.edges.size == new.edges.size and mesh.edges[0] == new.edges[0]
             levels = new_levels if same else measure_levels(problem, effort, mesh)
+        if levels.log_mass < effort.log_survival - effort.depth - 2.0:
+            return mesh, EXHAUSTED
         if mesh.edges.size > _MOST_PANELS:
             return mesh, TOO_FINE
         if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
@@ -110,7 +113,9 @@ def _lost_tail(effort: Effort, mesh: Mesh, levels: Levels, before: Levels) -> bo
     """Whether a free end has fallen behind the tail that it follows."""
     for side in range(2):
         panel, node = side * (mesh.edges.size - 2), side * DEGREE
-        least = min(window_depth(effort) - 4.0, before.depth[panel, node] - 0.5)
+        least = min(
+            window_depth(effort) - 4.0 * depth_unit(effort), before.depth[panel, node] - 0.5
+        )
         if not mesh.ends[side, ATTACHED] and not levels.depth[panel, node] > least:
             return True
     return False

@@ -48,14 +48,18 @@ class Levels(NamedTuple):
     share: Array
     """Each panel's share of the mass."""
     log_mass: float
-    offset: float
-    """A point in a tail has the depth `offset` less its log density."""
 
 
 @bare
 def window_depth(effort: Effort) -> float:
     """An error of order one this deep in a tail is within tolerance where accuracy is promised."""
-    return effort.depth - math.log(effort.tolerance)
+    return effort.depth - math.log(effort.tolerance) + 8.0 * (depth_unit(effort) - 1.0)
+
+
+@bare
+def depth_unit(effort: Effort) -> float:
+    """The deeper a level is, the less exactly an end can follow it."""
+    return 1.0 + max(effort.depth - 20.0, 0.0) / 100.0
 
 
 @internal
@@ -79,7 +83,7 @@ def measure_levels(problem: Problem, effort: Effort, mesh: Mesh) -> Levels:
             total += math.exp(beyond[side] - peak + mesh.ends[side, LOG_CAPACITY])
             beyond[side] += max(0.0, mesh.ends[side, LOG_CAPACITY] - log_scale)
     log_mass = peak + math.log(total)
-    offset = min(log_mass, effort.log_survival) - log_scale
+    offset = effort.log_survival - log_scale
 
     # A valley between two modes counts as much as the lower mode.
     depth, allowed = np.empty((panels, SIZE)), np.empty((panels, SIZE))
@@ -99,7 +103,7 @@ def measure_levels(problem: Problem, effort: Effort, mesh: Mesh) -> Levels:
             slack = 0.7 * (depth[k, i] - effort.depth)
             error = effort.tolerance * (math.exp(min(slack, 40.0)) if slack > 0.0 else 1.0)
             allowed[k, i] = relative * min(error, _LARGEST_ERROR / relative**0.5)
-    return Levels(depth, allowed, share, log_mass, offset)
+    return Levels(depth, allowed, share, log_mass)
 
 
 @internal
@@ -188,7 +192,7 @@ def spatial_errors(mesh: Mesh, levels: Levels) -> Array:
 
 @bare
 def widest_span(effort: Effort) -> float:
-    """By how many e-folds `a` may change on a panel. The flux can change as much."""
+    """By how many e-folds the pace of the process, and with it the flux, may change on a panel."""
     return min(_WIDEST_SPAN, 3.5 * (effort.tolerance / 1e-7) ** 0.1)
 
 
@@ -214,9 +218,15 @@ def adapted(
     panels, span = errors.size, widest_span(effort)
     spans = np.zeros(panels)
     if problem.growth[0] > 0.0 or problem.growth[1] > 0.0:
-        a = coefficients(problem, mesh.edges, clock)[0]
+        rows = coefficients(problem, mesh.edges, clock)
+        pace = rows[0]
+        for side in range(2):
+            for k in range(
+                panels + 1 if mesh.ends[side, ATTACHED] and problem.absorbing[side] else 0
+            ):
+                pace[k] *= max(1.0, (2.0 * side - 1.0) * rows[1, k])
         for k in range(panels):
-            spans[k] = abs(math.log(a[k + 1] / a[k]))
+            spans[k] = abs(math.log(pace[k + 1] / pace[k]))
             smooth = not (is_kink(problem, mesh.edges[k]) or is_kink(problem, mesh.edges[k + 1]))
             if smooth and spans[k] > 1.3 * span:
                 errors[k] = math.inf

@@ -81,5 +81,7 @@ def _trusted_to(effort: Effort, mesh: Mesh, nodes: Array, side: int) -> float:
         return -inward * math.inf if mesh.ends[side, ATTACHED] else nodes[0, index]
     while nodes[1, index + inward] > effort.depth:
         index += inward
+        if index in (0, nodes.shape[1] - 1):
+            return inward * math.inf
     fraction = (nodes[1, index] - effort.depth) / (nodes[1, index] - nodes[1, index + inward])
     return nodes[0, index] + fraction * (nodes[0, index + inward] - nodes[0, index])

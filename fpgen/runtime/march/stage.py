@@ -8,7 +8,7 @@ generated tridiagonal kernel finds the edge fluxes that keep the log density con
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare
-from fpgen.runtime.lanes import LANES, get, load, put, splat, store
+from fpgen.runtime.lanes import LANES, absolute, get, load, put, splat, store
 from fpgen.runtime.march.basis import (
     DEGREE,
     DIVERGENCE,
@@ -27,6 +27,7 @@ from fpgen.runtime.march.workspace import (
     BASE,
     CARRIED,
     COLUMNS,
+    COUPLING,
     DIFFUSIVITY,
     EDGE_FLUXES,
     EDGE_RATES,
@@ -41,16 +42,18 @@ from fpgen.runtime.march.workspace import (
     POINT_EXCESS,
     RESPONSES,
     REST_SLOPE,
+    SEEN,
     SHARE,
     STRICTNESS,
 )
 
-CONSTANT, PER_RATE, FIT_DEGREE = range(3)
+CONSTANT, PER_RATE, FIT_DEGREE, DRAINS = range(4)
 """Columns of `closure`: an end's flux is CONSTANT + PER_RATE · its rate, or is extrapolated by a
-fit of FIT_DEGREE where that is not negative."""
+fit of FIT_DEGREE where that is not negative. DRAINS marks an absorbing wall."""
 
 _MOST_ITERATIONS = 8
 _NEGLIGIBLE = 0.05
+_UPWIND_PECLET = 50.0
 
 
 @bare
@@ -58,6 +61,9 @@ def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, ste
     """Newton's method, which seldom needs a second round. Says whether it converged."""
     panels = bands.shape[1] - 1
     for _ in range(_MOST_ITERATIONS):
+        for block in range(0, panels, LANES):
+            _linearise(work, block)
+        _set_coupling(work, closure, panels)
         for block in range(0, panels, LANES):
             _assemble(work, block, step)
             _eliminate(work)
@@ -78,8 +84,8 @@ def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, ste
 
 
 @bare
-def _assemble(work: Array, block: int, step: float) -> None:
-    """The rate under the guessed flux, and each panel's equations for the flux's correction."""
+def _linearise(work: Array, block: int) -> None:
+    """The rate under the guessed flux, and how it is advected."""
     per_width = 1.0 / load(work, HALF_WIDTH, block)
     for j in range(DEGREE):
         a, excess = load(work, DIFFUSIVITY + j, block), load(work, POINT_EXCESS + j, block)
@@ -94,6 +100,12 @@ def _assemble(work: Array, block: int, step: float) -> None:
             spread += POINT_SLOPE_AT_NODES[i, j] * load(work, FLUX + j, block)
             moved += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
         store(work, NODE_RATE + i, block, spread * per_width + moved)
+
+
+@bare
+def _assemble(work: Array, block: int, step: float) -> None:
+    """Each panel's equations for the correction of its flux."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
     first, second = step * per_width, step * per_width * per_width
     first_base, first_rate = load(work, BASE, block), load(work, NODE_RATE, block)
     for i in range(1, SIZE):
@@ -130,29 +142,84 @@ def _eliminate(work: Array) -> None:
 
 
 @bare
+def _set_coupling(work: Array, closure: Array, panels: int) -> None:
+    """Upwinding. Where the flow out of a panel is so fast that nothing diffuses back across it, the
+    panel keeps its own flux at that edge. Otherwise wiggles would travel upstream undamped."""
+    for edge in range(panels + 1):
+        before, after = max(edge - 1, 0), min(edge, panels - 1)
+        speed_before = -get(work, ADVECTION + (DEGREE - 1 if edge > 0 else 0), before)
+        speed_after = -get(work, ADVECTION + (0 if edge < panels else DEGREE - 1), after)
+        rightward, leftward = min(speed_before, speed_after), -max(speed_before, speed_after)
+        if edge in (0, panels) and not closure[edge // panels, DRAINS]:
+            rightward = leftward = 0.0
+        if edge > 0:
+            peclet = 2.0 * get(work, HALF_WIDTH, before) * max(rightward, 0.0)
+            put(work, COUPLING + 1, before, 1.0 / (1.0 + (peclet / _UPWIND_PECLET) ** 2))
+        if edge < panels:
+            peclet = 2.0 * get(work, HALF_WIDTH, after) * max(leftward, 0.0)
+            put(work, COUPLING, after, 1.0 / (1.0 + (peclet / _UPWIND_PECLET) ** 2))
+
+
+@bare
 def _condense(work: Array, block: int) -> None:
-    """Each edge's rate, as a constant and a multiple of each edge flux's correction."""
+    """Everything on a panel, as a constant and a multiple of each edge flux's correction."""
     per_width = 1.0 / load(work, HALF_WIDTH, block)
+    # At each edge the panel sees the shared flux by its coupling, and for the rest its own flux.
+    # That is two equations for the two that it sees, solved here by Cramer's rule.
     for side in range(2):
-        node = side * DEGREE
-        flux, constant = splat(0.0), load(work, NODE_RATE + node, block)
-        per_left, per_right = (side - 1) * END_LIFT * per_width, side * END_LIFT * per_width
+        free = 1.0 - load(work, COUPLING + side, block)
+        for m in range(3):
+            own = splat(0.0)
+            for j in range(DEGREE):
+                solved = load(work, MATRIX + j * COLUMNS + DEGREE + m, 0)
+                own += POINTS_TO_NODES[side * DEGREE, j] * solved
+            store(work, EDGE_RATES + 3 * side + m, block, free * own)
+    left_own, right_own = load(work, EDGE_RATES, block), load(work, EDGE_RATES + 3, block)
+    left_left, left_right = (
+        1.0 - load(work, EDGE_RATES + 1, block),
+        load(work, EDGE_RATES + 2, block),
+    )
+    right_left, right_right = (
+        load(work, EDGE_RATES + 4, block),
+        1.0 - load(work, EDGE_RATES + 5, block),
+    )
+    inverse = 1.0 / (left_left * right_right - left_right * right_left)
+    left, right = inverse * load(work, COUPLING, block), inverse * load(work, COUPLING + 1, block)
+    store(work, SEEN, block, inverse * (right_right * left_own + left_right * right_own))
+    store(work, SEEN + 1, block, right_right * left)
+    store(work, SEEN + 2, block, left_right * right)
+    store(work, SEEN + 3, block, inverse * (right_left * left_own + left_left * right_own))
+    store(work, SEEN + 4, block, right_left * left)
+    store(work, SEEN + 5, block, left_left * right)
+    for j in range(DEGREE):
+        solved = MATRIX + j * COLUMNS + DEGREE
+        for m in range(3):
+            response = load(work, solved + 1, 0) * load(work, SEEN + m, block)
+            response += load(work, solved + 2, 0) * load(work, SEEN + 3 + m, block)
+            store(work, RESPONSES + 3 * j + m, block, response)
+        store(
+            work,
+            RESPONSES + 3 * j,
+            block,
+            load(work, RESPONSES + 3 * j, block) + load(work, solved, 0),
+        )
+    for side in range(2):
+        node, lift = side * DEGREE, (2 * side - 1) * END_LIFT * per_width
+        flux = splat(0.0)
+        constant = load(work, NODE_RATE + node, block) + lift * load(work, SEEN + 3 * side, block)
+        per_left = lift * load(work, SEEN + 3 * side + 1, block)
+        per_right = lift * load(work, SEEN + 3 * side + 2, block)
         for j in range(DEGREE):
             flux += POINTS_TO_NODES[node, j] * load(work, FLUX + j, block)
             weight = POINTS_TO_NODES[node, j] * load(work, ADVECTION + j, block)
             weight += DIVERGENCE[node, j] * per_width
-            solved = MATRIX + j * COLUMNS + DEGREE
-            constant += weight * load(work, solved, 0)
-            per_left += weight * load(work, solved + 1, 0)
-            per_right += weight * load(work, solved + 2, 0)
+            constant += weight * load(work, RESPONSES + 3 * j, block)
+            per_left += weight * load(work, RESPONSES + 3 * j + 1, block)
+            per_right += weight * load(work, RESPONSES + 3 * j + 2, block)
         store(work, EDGE_FLUXES + side, block, flux)
         store(work, EDGE_RATES + 3 * side, block, constant)
         store(work, EDGE_RATES + 3 * side + 1, block, per_left)
         store(work, EDGE_RATES + 3 * side + 2, block, per_right)
-    for j in range(DEGREE):
-        for m in range(3):
-            solved = MATRIX + j * COLUMNS + DEGREE + m
-            store(work, RESPONSES + 3 * j + m, block, load(work, solved, 0))
 
 
 @bare
@@ -208,7 +275,10 @@ def _expand(work: Array, block: int, step: float) -> None:
         store(work, FLUX + j, block, change * per_width)
         store(work, CARRIED + j, block, change * load(work, ADVECTION + j, block))
         # A fast process smooths that term away locally, but not the mass that it adds.
-        felt = load(work, SHARE, block) + 1.0 / (1.0 + a * damping)
+        swept = load(work, ADVECTION + j, block) * a * step * per_width
+        felt = (1.0 + load(work, SHARE, block) * a * damping) / (
+            1.0 + a * damping + absolute(swept)
+        )
         neglected += change * correction * felt * load(work, STRICTNESS + j, block)
     store(work, NEGLECTED, block, step * neglected)
     for i in range(SIZE):
@@ -217,6 +287,8 @@ def _expand(work: Array, block: int, step: float) -> None:
             spread += DIVERGENCE[i, j] * load(work, FLUX + j, block)
             moved += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
         store(work, NODE_RATE + i, block, spread + moved)
-    first, last = NODE_RATE, NODE_RATE + DEGREE
-    store(work, first, block, load(work, first, block) - END_LIFT * per_width * left)
-    store(work, last, block, load(work, last, block) + END_LIFT * per_width * right)
+    for side in range(2):
+        seen = load(work, SEEN + 3 * side, block) + left * load(work, SEEN + 3 * side + 1, block)
+        seen += right * load(work, SEEN + 3 * side + 2, block)
+        row, lift = NODE_RATE + side * DEGREE, (2 * side - 1) * END_LIFT * per_width
+        store(work, row, block, load(work, row, block) + lift * seen)

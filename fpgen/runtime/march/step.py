@@ -33,7 +33,7 @@ from fpgen.runtime.march.mesh import (
 from fpgen.runtime.march.method import Method
 from fpgen.runtime.march.problem import Effort, Problem, coefficients
 from fpgen.runtime.march.skirt import skirt
-from fpgen.runtime.march.stage import CONSTANT, FIT_DEGREE, PER_RATE, solve_stage
+from fpgen.runtime.march.stage import CONSTANT, DRAINS, FIT_DEGREE, PER_RATE, solve_stage
 from fpgen.runtime.march.window import SKIRT_WIDENING, Motion
 from fpgen.runtime.march.workspace import (
     BASE,
@@ -85,7 +85,7 @@ def take_step(
     """Go from `age` into the span to age · exp(log_step). The error is a share of that allowed."""
     panels, stages = mesh.edges.size - 1, method.times.size
     work, where = new_workspace(panels), np.empty(DEGREE * panels)
-    bands, closure, end_slopes = np.empty((4, panels + 1)), np.zeros((2, 3)), np.zeros((stages, 2))
+    bands, closure, end_slopes = np.empty((4, panels + 1)), np.zeros((2, 4)), np.zeros((stages, 2))
     ends, edges, root = mesh.ends.copy(), np.empty(panels + 1), math.sqrt(span.begins + age)
     changing = problem.time_dependent
     for k in range(panels + 1):
@@ -124,6 +124,7 @@ def take_step(
             if problem.time_dependent:
                 ends[side, SKIRT] = skirt(problem, side, edges[end], clock, SKIRT_WIDENING)[0]
             closure[side, FIT_DEGREE], closure[side, CONSTANT] = -1.0, -outward * ends[side, SKIRT]
+            closure[side, DRAINS] = problem.absorbing[side]
             if not problem.absorbing[side]:
                 ends[side, LOG_CAPACITY] = math.log(ends[side, SKIRT])
                 change = ends[side, LOG_CAPACITY] - mesh.ends[side, LOG_CAPACITY]

@@ -30,6 +30,7 @@ from fpgen.runtime.march.mesh import (
     UNSETTLED,
     Levels,
     Mesh,
+    depth_unit,
     edge_slope,
     is_kink,
     jump_at,
@@ -68,7 +69,6 @@ def plan_motion(
     edges, panels = mesh.edges, mesh.edges.size - 1
     width, root = edges[panels] - edges[0], math.sqrt(elapsed)
     root_step = duration / (math.sqrt(elapsed + duration) + root)
-    decay = _decay_rate(problem, mesh, levels) if levels.log_mass < effort.log_survival else 0.0
 
     # Speeds are outward. The depth of an end depends on the window's width as well.
     speed, steepness, fastest = np.zeros(2), np.ones(2), np.zeros(2)
@@ -84,7 +84,7 @@ def plan_motion(
             flow = -outward * a[side] * excess
             characteristic[side] = flow + a[side] * slope
             fastest[side] = flow + 0.6 * a[side] * steepness[side]
-            speed[side] = (mesh.fields[RATE, panel, side * DEGREE] + decay) / steepness[side]
+            speed[side] = mesh.fields[RATE, panel, side * DEGREE] / steepness[side]
             widening += speed[side]
             stiffness -= min(1.0 / steepness[side], 0.2 * width)
     degrees = np.zeros(2)
@@ -92,9 +92,11 @@ def plan_motion(
         if not mesh.ends[side, ATTACHED]:
             panel = side * (panels - 1)
             surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
-            miss = min(surplus + 1.0, 0.0) + max(surplus - _SPARE_DEPTH - 1.0, 0.0)
+            unit = depth_unit(effort)
+            miss = min(surplus + unit, 0.0) + 0.2 * max(surplus - (_SPARE_DEPTH + 1.0) * unit, 0.0)
             speed[side] += widening / stiffness / steepness[side]
-            speed[side] -= 0.5 * miss / steepness[side] / (2.0 * root * root_step)
+            push = -0.5 * miss / steepness[side] / (2.0 * root * root_step)
+            speed[side] += max(push, -a[side] * steepness[side])
             if abs(speed[side]) * duration * steepness[side] < 1e-3:
                 speed[side] = 0.0
             length = edges[panel + 1] - edges[panel]
@@ -116,15 +118,29 @@ def plan_motion(
             position = (edges[k] - edges[last]) / (edges[panels] - edges[last])
             diffusive[k] = 2.0 * root * speed[1] * position
 
-    excess_step = 0.0
     for side in range(2):
-        end, inner = side * panels, side * panels + 1 - 2 * side
+        # Near a wall an end races ahead in v. Edges follow their own level, not to be dragged along.
+        racing = problem.growth[side] > 0.0 and speed[side] > 0.0
+        k = panels - 1 if side else 1
+        while racing and 0 < k < panels and (first > last or (k > last if side else k < first)):
+            panel, node = k - side, side * DEGREE
+            slope = edge_slope(mesh, panel, side)
+            if not (1.0 - 2.0 * side) * slope * (edges[panel + 1] - edges[panel]) > 2.0:
+                break
+            _, q = coefficients_at(problem, edges[k], clock)
+            own = -mesh.fields[RATE, panel, node] / (q + mesh.fields[EXCESS, panel, node])
+            diffusive[k] = 2.0 * root * (own - steady[k])
+            k += 1 - 2 * side
+
+    excess_step = 0.0
+    for k in range(panels):
+        shrink = (diffusive[k] - diffusive[k + 1]) * root_step / (edges[k + 1] - edges[k])
+        excess_step = max(excess_step, shrink / 0.4)
+    for side in range(2):
+        end = side * panels
         shift = (2.0 * side - 1.0) * (steady[end] * duration + diffusive[end] * root_step)
-        shrink = (diffusive[inner] - diffusive[end]) * root_step / (edges[end] - edges[inner])
         gap = abs(_next_kink(problem, side, edges[end]) - edges[end])
-        excess_step = max(
-            excess_step, shrink / 0.4, shift * problem.growth[side], shift / gap / 0.9
-        )
+        excess_step = max(excess_step, shift * problem.growth[side], shift / gap / 0.9)
     return Motion(steady, diffusive, (degrees[0], degrees[1]), excess_step)
 
 
@@ -138,16 +154,6 @@ def _anchors(problem: Problem, mesh: Mesh) -> tuple[int, int]:
         if is_kink(problem, mesh.edges[k]) if inner else mesh.ends[k // panels, ATTACHED] > 0.0:
             first, last = min(first, k), k
     return first, last
-
-
-@bare
-def _decay_rate(problem: Problem, mesh: Mesh, levels: Levels) -> float:
-    rate = 0.0
-    for side in range(2):
-        if mesh.ends[side, ATTACHED] and problem.absorbing[side]:
-            log = mesh.fields[LOG, side * (mesh.edges.size - 2), side * DEGREE]
-            rate += mesh.ends[side, SKIRT] * math.exp(log - levels.log_mass)
-    return rate
 
 
 @bare
@@ -177,7 +183,7 @@ def update_end(
     spare = 0
     while spare < panels - 2:
         inner_depth = levels.depth[panels - 1 - spare if side else spare, (1 - side) * DEGREE]
-        if inner_depth < window_depth(effort) + _SPARE_DEPTH:
+        if inner_depth < window_depth(effort) + _SPARE_DEPTH * depth_unit(effort):
             break
         spare += 1
     if spare > 0:
@@ -198,7 +204,7 @@ def update_end(
     usual = max(steepness, 4.0 / (mesh.edges[panel + 1] - mesh.edges[panel]))
     if abs(kink - end) * usual < 2.0:
         return _past_kink(problem, mesh, side, kink, 2.0 / usual, clock)
-    if growth > 0.0 and steepness < _wall_slope(growth) and math.isinf(kink):
+    if growth > 0.0 and math.isinf(kink) and _has_flattened(mesh, side, growth):
         pace = max(mesh.fields[RATE, panel, side * DEGREE], 1.0 / elapsed)
         here = _settling_rate(problem, side, end, clock)
         further = _settling_rate(problem, side, end + outward / max(growth, 0.5), clock)
@@ -214,6 +220,23 @@ def _wall_slope(growth: float) -> float:
     return 3.0 * growth + 1.0
 
 
+@bare
+def _has_flattened(mesh: Mesh, side: int, growth: float) -> bool:
+    """Judged over a stretch as well as at the end, where the solution is rough."""
+    panels, outward = mesh.edges.size - 1, 2.0 * side - 1.0
+    if -outward * edge_slope(mesh, side * (panels - 1), side) > _wall_slope(growth):
+        return False
+    end = mesh.fields[LOG, side * (panels - 1), side * DEGREE]
+    for k in range(panels):
+        half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
+        for i in range(SIZE):
+            distance = abs(mesh.edges[k] + half * (1.0 + NODES[i]) - mesh.edges[side * panels])
+            rise = mesh.fields[LOG, k, i] - end
+            if distance * growth < 0.5 and rise > 2.0 * distance * _wall_slope(growth) + 0.5:
+                return False
+    return True
+
+
 @internal
 def _settling_rate(problem: Problem, side: int, v: float, clock: float) -> float:
     """One over the time that the process takes to cross what lies between v and the wall."""
@@ -222,12 +245,12 @@ def _settling_rate(problem: Problem, side: int, v: float, clock: float) -> float
 
 
 @internal
-def _with_edges(mesh: Mesh, side: int, added: Array, dropped: int) -> Mesh:
-    """`added` runs outward, and takes the place of the `dropped` outermost edges."""
-    kept = mesh.edges.size - dropped
+def _with_edges(mesh: Mesh, side: int, added: Array) -> Mesh:
+    """`added` runs outward."""
+    kept = mesh.edges.size
     edges = np.empty(kept + added.size)
     for k in range(kept):
-        edges[k if side else k + added.size] = mesh.edges[k if side else k + dropped]
+        edges[k if side else k + added.size] = mesh.edges[k]
     for k in range(added.size):
         edges[kept + k if side else added.size - 1 - k] = added[k]
     return resampled(mesh, edges)
@@ -241,7 +264,7 @@ def _past_kink(
     added = np.empty(2)
     added[0] = kink
     added[1] = kink + outward * min(length, 0.5 * abs(_next_kink(problem, side, kink) - kink))
-    wider = _with_edges(mesh, side, added, 1)
+    wider = _with_edges(mesh, side, added)
     jump = outward * jump_at(problem, kink, length, clock)
     for i in range(SIZE):
         wider.fields[LOG, side * (wider.edges.size - 2), i] += jump
@@ -261,13 +284,14 @@ def _attached(
     slope = edge_slope(mesh, side * (mesh.edges.size - 2), side)
     _, q = coefficients_at(problem, end, clock)
     absorbing = problem.absorbing[side]
-    transient = slope + outward * (growth if absorbing else max(-outward * q, 0.0))
+    settled = growth if absorbing else max(-outward * q, 0.0)
+    transient = -outward * min(max(-outward * slope - settled, 0.0), _wall_slope(growth))
     cut, length, fall = end, 1.0 / max(growth, 0.5), 0.0
     where, added = np.empty(DEGREE), np.empty(1)
     while True:
         half = 0.5 * min(length, 0.5 * outward * (problem.reach[side] - cut))
         added[0] = cut + 2.0 * outward * half
-        mesh = _with_edges(mesh, side, added, 0)
+        mesh = _with_edges(mesh, side, added)
         panel = side * (mesh.edges.size - 2)
         for j in range(DEGREE):
             where[j] = cut + half * (outward + POINTS[j])

@@ -23,6 +23,8 @@ def _reserve(count: int) -> int:
     return [next(_rows) for _ in range(count)][0]
 
 
+COUPLING = _reserve(2)
+"""How far the panel takes the shared flux at each edge, in place of its own."""
 HALF_WIDTH = _reserve(1)
 DIFFUSIVITY = _reserve(DEGREE)
 REST_SLOPE = _reserve(DEGREE)
@@ -43,13 +45,15 @@ POINT_EXCESS = _reserve(DEGREE)
 NEGLECTED = _reserve(1)
 """What the linearisation left out, as a share of the error allowed."""
 
+EDGE_STEPS = _reserve(2)
+
 FLUX = _reserve(DEGREE)
 CARRIED = _reserve(DEGREE)
 ADVECTION = _reserve(DEGREE)
 RESPONSES = _reserve(3 * DEGREE)
 EDGE_FLUXES = _reserve(2)
 EDGE_RATES = _reserve(6)
-EDGE_STEPS = _reserve(2)
+SEEN = _reserve(6)
 MATRIX = _reserve(DEGREE * COLUMNS)
 """Only the first block's is used, by each block in turn, so that it stays in the cache."""
 _ROWS = next(_rows)
@@ -63,6 +67,4 @@ def new_workspace(panels: int) -> Array:
             for lane in range(LANES):
                 # Lanes without a panel must stay finite, since NaN can be slow.
                 work[block, row, lane] = 1.0 if row < REST_SLOPE else 0.0
-        for lane in range(LANES):
-            work[block, EDGE_STEPS, lane] = work[block, EDGE_STEPS + 1, lane] = 0.0
     return work
