@@ -2,23 +2,19 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (0) dt + (sigma*x**alpha) dW  on (0, oo)
+    dx = 0 dt + sigma*x**alpha dW,  on (0, oo)
 
 Proposal
     dz = dW
-    z = Piecewise((log(x)/sigma, Eq(alpha, 1)), (expm1((1 - alpha)*log(x))/(sigma*(1 -
-        alpha)), Abs(alpha - 1) < 1/1000), (x**(1 - alpha)/(sigma*(1 - alpha)), True))
+    z = x**(1 - alpha)/(sigma*(1 - alpha))
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = Piecewise((sigma*(-z + z_0)/(2*t), Eq(alpha, 1)), (alpha*sigma**2*(alpha -
-        1)*exp(-log1p(sigma*z*(1 - alpha)))/(2*(sigma*z*(1 - alpha) + 1)) + alpha*sigma*(-z +
-        z_0)*exp(-log1p(sigma*z*(1 - alpha)))/(2*t), Abs(alpha - 1) < 1/1000),
-        (alpha/(2*z**2*(alpha - 1)) + alpha*(-z + z_0)/(2*t*z*(1 - alpha)), True))
-    advection = Piecewise((sigma/2 + (-z + z_0)/t, Eq(alpha, 1)),
-        (alpha*sigma*exp(-log1p(sigma*z*(1 - alpha)))/2 + (-z + z_0)/t, Abs(alpha - 1) <
-        1/1000), (alpha/(2*z*(1 - alpha)) + (-z + z_0)/t, True))
+    reaction  = alpha/(2*z**2*(alpha - 1)) + alpha*(z_0 - z)/(2*t*z*(1 - alpha))
+    advection = alpha/(2*z*(1 - alpha)) + (z_0 - z)/t
     diffusion = 1/2
+    These take another form when alpha = 1.
+    These take another form when Abs(alpha - 1) < 1/1000.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (kappa*(theta - x)) dt + (sigma*sqrt(x)) dW  on (0, oo)
+    dx = kappa*(theta - x) dt + sigma*sqrt(x) dW,  on (0, oo)
 
 Proposal
     dz = dW
@@ -10,9 +10,9 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = kappa/2 + (2*kappa*theta/sigma**2 - 1/2)/z**2 + (-z + z_0)*(kappa*z/2 +
-        (-2*kappa*theta/sigma**2 + 1/2)/z)/t
-    advection = kappa*z/2 + (-2*kappa*theta/sigma**2 + 1/2)/z + (-z + z_0)/t
+    reaction  = kappa/2 + (2*kappa*theta/sigma**2 - 1/2)/z**2 + (z_0 - z)*(kappa*z/2 + (1/2
+        - 2*kappa*theta/sigma**2)/z)/t
+    advection = kappa*z/2 + (1/2 - 2*kappa*theta/sigma**2)/z + (z_0 - z)/t
     diffusion = 1/2
 """
 

@@ -2,33 +2,22 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (kappa*(theta - x)) dt + (sigma*x**alpha) dW  on (0, oo)
+    dx = kappa*(theta - x) dt + sigma*x**alpha dW,  on (0, oo)
 
 Proposal
     dz = dW
-    z = Piecewise((log(x)/sigma, Eq(alpha, 1)), (expm1((1 - alpha)*log(x))/(sigma*(1 -
-        alpha)), Abs(alpha - 1) < 1/1000), (x**(1 - alpha)/(sigma*(1 - alpha)), True))
+    z = x**(1 - alpha)/(sigma*(1 - alpha))
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = Piecewise((kappa*theta*exp(-sigma*z) + (-z +
-        z_0)*(-kappa*theta*exp(-sigma*z)/sigma + kappa/sigma + sigma/2)/t, Eq(alpha, 1)),
-        (alpha*kappa*theta*exp(alpha*log1p(sigma*z*(1 - alpha))/(alpha - 1))/(sigma*z*(1 -
-        alpha) + 1) + alpha*sigma**2*(alpha - 1)*exp(-log1p(sigma*z*(1 - alpha)))/(2*(sigma*z*(1
-        - alpha) + 1)) + kappa*(1 - alpha)*exp(log1p(sigma*z*(1 - alpha)))/(sigma*z*(1 - alpha)
-        + 1) + (-z + z_0)*(alpha*sigma*exp(-log1p(sigma*z*(1 - alpha)))/2 -
-        kappa*theta*exp(alpha*log1p(sigma*z*(1 - alpha))/(alpha - 1))/sigma +
-        kappa*exp(log1p(sigma*z*(1 - alpha)))/sigma)/t, Abs(alpha - 1) < 1/1000),
-        (alpha*kappa*theta*(sigma*z*(1 - alpha))**(1/(alpha - 1)) + alpha/(2*z**2*(alpha - 1)) +
-        kappa*(1 - alpha) + (-z + z_0)*(alpha/(2*z*(1 - alpha)) + kappa*z*(1 - alpha) -
-        kappa*theta*(sigma*z*(1 - alpha))**(alpha/(alpha - 1))/sigma)/t, True))
-    advection = Piecewise((-kappa*theta*exp(-sigma*z)/sigma + kappa/sigma + sigma/2 + (-z +
-        z_0)/t, Eq(alpha, 1)), (alpha*sigma*exp(-log1p(sigma*z*(1 - alpha)))/2 -
-        kappa*theta*exp(alpha*log1p(sigma*z*(1 - alpha))/(alpha - 1))/sigma +
-        kappa*exp(log1p(sigma*z*(1 - alpha)))/sigma + (-z + z_0)/t, Abs(alpha - 1) < 1/1000),
-        (alpha/(2*z*(1 - alpha)) + kappa*z*(1 - alpha) - kappa*theta*(sigma*z*(1 -
-        alpha))**(alpha/(alpha - 1))/sigma + (-z + z_0)/t, True))
+    reaction  = alpha*kappa*theta*(sigma*z*(1 - alpha))**(1/(alpha - 1)) +
+        alpha/(2*z**2*(alpha - 1)) + kappa*(1 - alpha) + (z_0 - z)*(alpha/(2*z*(1 - alpha)) +
+        kappa*z*(1 - alpha) - kappa*theta*(sigma*z*(1 - alpha))**(alpha/(alpha - 1))/sigma)/t
+    advection = alpha/(2*z*(1 - alpha)) + kappa*z*(1 - alpha) - kappa*theta*(sigma*z*(1 -
+        alpha))**(alpha/(alpha - 1))/sigma + (z_0 - z)/t
     diffusion = 1/2
+    These take another form when alpha = 1.
+    These take another form when Abs(alpha - 1) < 1/1000.
 """
 
 import numpy as np

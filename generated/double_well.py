@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (-x**3 + x) dt + (sigma) dW  on (-oo, oo)
+    dx = (x - x**3) dt + sigma dW,  on (-oo, oo)
 
 Proposal
     dz = dW
@@ -10,8 +10,8 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = 3*sigma**2*z**2 - 1 + (-z + z_0)*(sigma**2*z**3 - z)/t
-    advection = sigma**2*z**3 - z + (-z + z_0)/t
+    reaction  = 3*sigma**2*z**2 - 1 + (z_0 - z)*(sigma**2*z**3 - z)/t
+    advection = sigma**2*z**3 - z + (z_0 - z)/t
     diffusion = 1/2
 """
 

@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (mu*x) dt + (sigma*x) dW  on (0, oo)
+    dx = mu*x dt + sigma*x dW,  on (0, oo)
 
 Proposal
     dz = dW
@@ -10,8 +10,8 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = (-z + z_0)*(-mu/sigma + sigma/2)/t
-    advection = -mu/sigma + sigma/2 + (-z + z_0)/t
+    reaction  = (z_0 - z)*(sigma/2 - mu/sigma)/t
+    advection = sigma/2 - mu/sigma + (z_0 - z)/t
     diffusion = 1/2
 """
 

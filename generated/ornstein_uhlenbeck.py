@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (-beta*x) dt + (sigma) dW  on (-oo, oo)
+    dx = -beta*x dt + sigma dW,  on (-oo, oo)
 
 Proposal
     dz = dW
@@ -10,8 +10,8 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = beta + beta*z*(-z + z_0)/t
-    advection = beta*z + (-z + z_0)/t
+    reaction  = beta + beta*z*(z_0 - z)/t
+    advection = beta*z + (z_0 - z)/t
     diffusion = 1/2
 """
 

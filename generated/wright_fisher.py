@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (gamma*x*(1 - x)) dt + (sqrt(x*(1 - x))) dW  on (0, 1)
+    dx = gamma*x*(1 - x) dt + sqrt(x*(1 - x)) dW,  on (0, 1)
 
 Proposal
     dz = dW
@@ -10,8 +10,8 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = gamma*sin(z)/2 - 1/(2*cos(z)**2) + (z - z_0)*(gamma*cos(z) + tan(z))/(2*t)
-    advection = -gamma*cos(z)/2 - tan(z)/2 + (-z + z_0)/t
+    reaction  = gamma*sin(z)/2 - 1/(2*cos(z)**2) + (z - z_0)*(gamma*cos(z)/2 + tan(z)/2)/t
+    advection = (z_0 - z)/t - gamma*cos(z)/2 - tan(z)/2
     diffusion = 1/2
 """
 
@@ -117,14 +117,15 @@ def ratio_coefficients(
 ):
     """The coefficients of the ratio PDE at n states of the proposal, from a start at time t0."""
     gamma = parameters[0]
-    c2 = 1.0 / (t - t0)
+    c1 = 0.5 * gamma
+    c3 = 1.0 / (t - t0)
     for i in range(n):
         z = points[i]
-        c1 = z - z_0
-        c3 = np.cos(z)
-        c4 = gamma * c3 + np.tan(z)
-        reactions[i] = 0.5 * c2 * c1 * c4 + 0.5 * gamma * np.sin(z) - 0.5 / c3 / c3
-        advections[i] = -c2 * c1 - 0.5 * c4
+        c2 = z - z_0
+        c4 = np.cos(z)
+        c5 = c1 * c4 + 0.5 * np.tan(z)
+        reactions[i] = c1 * np.sin(z) + c3 * c2 * c5 - 0.5 / c4 / c4
+        advections[i] = -c3 * c2 - c5
         diffusions[i] = 0.5
 
 

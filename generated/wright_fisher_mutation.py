@@ -2,7 +2,7 @@
 """The numba kernels of one diffusion. `solver(**parameters)` gives its process.
 
 Target
-    dx = (a*(1 - x)/2 - b*x/2 + gamma*x*(1 - x)) dt + (sqrt(x*(1 - x))) dW  on (0, 1)
+    dx = (a*(1 - x)/2 - b*x/2 + gamma*x*(1 - x)) dt + sqrt(x*(1 - x)) dW,  on (0, 1)
 
 Proposal
     dz = dW
@@ -10,9 +10,9 @@ Proposal
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
     V_t = reaction·V + advection·V_z + diffusion·V_zz
-    reaction  = gamma*sin(z)/2 + (-a + b)*sin(z)/(2*cos(z)**2) + (a + b - 1)/(2*cos(z)**2) +
-        (z - z_0)*(a - b + gamma*cos(z)**2 + (-a - b + 1)*sin(z))/(2*t*cos(z))
-    advection = -(a - b + gamma*cos(z)**2 + (-a - b + 1)*sin(z))/(2*cos(z)) + (-z + z_0)/t
+    reaction  = gamma*sin(z)/2 + (b - a)*sin(z)/(2*cos(z)**2) + (a + b - 1)/(2*cos(z)**2) +
+        (z_0 - z)*((b - a)/(2*cos(z)) - gamma*cos(z)/2 + (a + b - 1)*tan(z)/2)/t
+    advection = (b - a)/(2*cos(z)) - gamma*cos(z)/2 + (a + b - 1)*tan(z)/2 + (z_0 - z)/t
     diffusion = 1/2
 """
 
@@ -122,19 +122,18 @@ def ratio_coefficients(
     a = parameters[0]
     b = parameters[1]
     gamma = parameters[2]
-    c2 = a + b - 1.0
-    c6 = 1.0 / (t - t0)
-    c8 = a - b
+    c2 = 0.5 * gamma
+    c5 = 0.5 * b - 0.5 * a
+    c6 = 0.5 * a + 0.5 * b - 0.5
     for i in range(n):
         z = points[i]
         c1 = np.sin(z)
         c3 = np.cos(z)
-        c4 = c3**2
-        c5 = 1.0 / c4
-        c7 = z - z_0
-        c9 = 0.5 * (gamma * c4 + c8 - c2 * c1) / c3
-        reactions[i] = 0.5 * gamma * c1 + 0.5 * c2 * c5 + c6 * c7 * c9 - 0.5 * c8 * c1 * c5
-        advections[i] = -c6 * c7 - c9
+        c4 = 1.0 / c3 / c3
+        c7 = c6 * np.tan(z) + c5 / c3 - c2 * c3
+        c8 = (z_0 - z) / (t - t0)
+        reactions[i] = c2 * c1 + c5 * c1 * c4 + c6 * c4 + c7 * c8
+        advections[i] = c7 + c8
         diffusions[i] = 0.5
 
 

@@ -121,8 +121,9 @@ class NearEnds:
         moving = [term for term in left if term.has(self._state)]
         if value is None or len(left) < 2 or not moving:
             return None
-        # A sum of parameters, as in θ − x at 1, is zero for some of their values.
-        if value != 0 and not (value.is_Add and value.free_symbols):
+        # θ − x at 1 cancels for one value of θ, though K + x at K never does.
+        proportional = (((self._at(term, end) or 0) / value).is_number for term in left)
+        if value != 0 and (value.is_number or all(proportional)):
             return None
         on_end = self._at(moving[0], end)
         if on_end is None or (value != 0 and end.position == 0 and node.is_polynomial(self._state)):
@@ -131,12 +132,13 @@ class NearEnds:
         return (Grouped(value) if value != 0 else 0) + self._increment(node, end), near
 
     def _near_function(self, node: sp.Expr, end: End) -> tuple[sp.Expr, sp.Basic] | None:
-        """The same for a function with a zero or a pole on the end."""
+        """The same for a function with a zero, a pole or an infinite slope on the end."""
         if len(node.args) != 1 or isinstance(node, sp.Piecewise):
             return None
         start = self._at(node.args[0], end)
         value = self._at(node, end)
-        if start is None or start == 0 or (value is not None and value != 0):
+        steep = isinstance(node, sp.asin | sp.acos) and start in (1, -1)
+        if start is None or start == 0 or not (value is None or value == 0 or steep):
             return None
         step = self._increment(node.args[0], end)
         if isinstance(node, TrigonometricFunction):
@@ -144,8 +146,8 @@ class NearEnds:
             form = node.func(start + shift).xreplace({shift: step})
         elif isinstance(node, sp.atanh):
             form = (sp.log(1 + start + step) - sp.log(1 - start - step)) / 2
-        elif value == 0:
-            form = self._increment(node, end)
+        elif value is not None:
+            form = value + self._increment(node, end)
         else:
             return None
         return form, _is_small(step, start)

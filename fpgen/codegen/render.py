@@ -17,6 +17,8 @@ from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.model import Diffusion
 from fpgen.symbolic.names import TIME
 from fpgen.symbolic.pde import RatioPDE, derive
+from fpgen.symbolic.printing import text
+from fpgen.symbolic.recipe import without_special_cases
 
 
 def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
@@ -55,22 +57,27 @@ def _description(
     """Headings and lines for the module's docstring."""
 
     def equation(model: Diffusion) -> str:
-        return f"d{model.state} = ({model.drift}) dt + ({model.diffusion}) dW  on {model.domain}"
+        drift = f"({text(model.drift)})" if model.drift.is_Add else text(model.drift)
+        noise = f"({text(model.diffusion)})" if model.diffusion.is_Add else text(model.diffusion)
+        return f"d{model.state} = {drift} dt + {noise} dW,  on {model.domain}"
 
-    y = pde.state
+    def shown(formula: sp.Expr) -> str:
+        return text(without_special_cases(formula, pde._special_cases))
+
+    formulas = pde._formulas
+    y = formulas.state
+    reference = equation(proposal) if proposal else f"d{y} = dW"
     return [
         ("Target", [equation(target)]),
-        (
-            "Proposal",
-            [equation(proposal) if proposal else f"d{y} = dW", f"{y} = {pde.mapping}"],
-        ),
+        ("Proposal", [reference, f"{y} = {shown(formulas.forward)}"]),
         (
             "Ratio PDE, for V = P_target / P_proposal from a start at t = 0",
             [
                 f"V_t = reaction·V + advection·V_{y} + diffusion·V_{y}{y}",
-                f"reaction  = {pde.reaction}",
-                f"advection = {pde.advection}",
-                f"diffusion = {pde.diffusion}",
+                f"reaction  = {shown(formulas.reaction)}",
+                f"advection = {shown(formulas.advection)}",
+                f"diffusion = {shown(formulas.diffusion)}",
+                *(f"These take another form when {text(case)}." for case in pde._special_cases),
             ],
         ),
     ]

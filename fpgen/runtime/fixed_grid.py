@@ -69,7 +69,8 @@ def ratio_on_grid(
                 "or take the ratio from transition(x0, t).ratio(x)."
             )
         ratio[k] = current
-    _warn_of_points_beyond_the_domain(proposal, inner, float(times[-1]))
+    if doubt := _doubt(process, proposal, inner, times):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return ratio
 
 
@@ -98,13 +99,23 @@ def _step_counts(times: Array, grid: Array, steps: int | None) -> list[int]:
     return counts
 
 
-def _warn_of_points_beyond_the_domain(proposal: Proposal, inner: Array, t: float) -> None:
-    beyond = inner[np.isnan(proposal.to_target(inner, t))]
-    if beyond.size:
-        warnings.warn(
-            f"{beyond.size} grid points, such as {beyond[0]:g}, are the image of no state of the "
-            "target. V has no meaning there, and may be spoilt elsewhere. The grid is in the "
-            "proposal's variable: keep it inside the image of the target's domain.",
-            RuntimeWarning,
-            stacklevel=4,
+def _doubt(process: "Process", proposal: Proposal, inner: Array, times: Array) -> str | None:
+    """Why the published scheme may not apply, though it ran."""
+    kernels, t = process._kernels, float(times[-1])
+    x = proposal.to_target(inner, t)
+    if np.isnan(x).any():
+        return (
+            f"{np.isnan(x).sum()} grid points, such as {inner[np.isnan(x)][0]:g}, are the image of "
+            "no state of the target. V has no meaning there, and may be spoilt elsewhere. The grid "
+            "is in the proposal's variable: keep it inside the image of the target's domain."
         )
+    switches = (
+        *kernels.state_switches(x, t, process._values),
+        *kernels.time_switches(np.linspace(times[0], t, _DEFAULT_STEPS), process._values),
+    )
+    if any(switch.min() < 0 < switch.max() for switch in switches):
+        return (
+            f"The coefficients of {kernels.name} have a kink or a jump on this grid. The paper's "
+            "scheme assumes smooth ones, and can be far off. Use transition(x0, t).ratio(x)."
+        )
+    return None

@@ -3,16 +3,13 @@
 import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fpgen.errors import InputError
 from fpgen.runtime import cache
-
-if TYPE_CHECKING:
-    from numba.core.ccallback import CFunc
 
 Array = NDArray[np.float64]
 
@@ -26,7 +23,7 @@ class Kernels:
     """One generated module. It pickles as its source text.
 
     `parameters` holds the user's names, in the order of the float64 array that every function here
-    takes. The C callbacks are compiled, or read from the cache, when first asked for.
+    takes. The C callbacks are cfuncs, compiled or read from the cache on first use.
     """
 
     def __init__(self, source: str, namespace: Mapping[str, Any]) -> None:
@@ -44,7 +41,7 @@ class Kernels:
         self.time_dependent: bool = namespace["TIME_DEPENDENT"]
 
     @functools.cached_property
-    def flux_form(self) -> "CFunc":
+    def flux_form(self) -> Any:
         """`void(n, x, below, above, t, parameters, drift, noise, slope)`, at `n` points.
 
         `below` and `above` are the distances to the ends of the domain. The target's density obeys
@@ -53,7 +50,7 @@ class Kernels:
         return self._namespace["flux_form"].compile()
 
     @functools.cached_property
-    def tridiagonal(self) -> "CFunc":
+    def tridiagonal(self) -> Any:
         """`void(n, lower, diagonal, upper, rhs)`. It solves into `rhs` and destroys the rest."""
         return self._namespace["tridiagonal"].compile()
 

@@ -46,6 +46,11 @@ def load(path: str | os.PathLike[str]) -> "Solver":
         raise InputError(
             f"{path} cannot be read: {error.strerror}. Check its permissions."
         ) from None
+    except ImportError as error:
+        raise InputError(
+            f"{path} needs {error.name}, so a newer release wrote it. Upgrade fpgen, or generate "
+            "the module again."
+        ) from None
     except (SyntaxError, UnicodeError, KeyError, NameError, AttributeError) as error:
         raise InputError(
             f"{path} is incomplete or was edited ({type(error).__name__}: {error}). "

@@ -64,7 +64,7 @@ class Kernel:
         module_file = function.__globals__.get("__file__")
         self._beside_module = Path(module_file).parent / "__pycache__" if module_file else None
 
-    def compile(self) -> CFunc:
+    def compile(self) -> Any:
         """The C callback, from memory, from disk, or else from the compiler."""
         return self._compile()[0]
 
@@ -75,7 +75,7 @@ class Kernel:
     @functools.cached_property
     def _callable(self) -> Callable[..., None]:
         scalars = {numba.float64: ctypes.c_double, numba.intp: ctypes.c_ssize_t}
-        kinds = [scalars.get(kind, ctypes.c_void_p) for kind in self.signature.args]
+        kinds: list[Any] = [scalars.get(kind, ctypes.c_void_p) for kind in self.signature.args]
         return ctypes.CFUNCTYPE(None, *kinds)(self.compile().address)
 
     def keep_beside_module(self) -> None:
@@ -94,7 +94,8 @@ class Kernel:
             # shared one would be mistaken for each other when loaded into the same process.
             renamed = types.FunctionType(self.function.__code__, self.function.__globals__, name)
             renamed.__qualname__, renamed.__module__ = name, __name__
-            callback = CFunc(renamed, sigutils.normalize_signature(self.signature), {}, _OPTIONS)
+            signature = sigutils.normalize_signature(self.signature)
+            callback: Any = CFunc(renamed, signature, {}, _OPTIONS)
             store = _Store(f"{name}.kernel", [self._beside_module, cache.section("kernels")])
             callback._cache = store
             callback.compile()

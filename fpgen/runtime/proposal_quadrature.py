@@ -63,10 +63,8 @@ def _between(function: Callable[[Array], Any], knots: Array) -> Array:
         (first, allowed), (second, also) = rule(left, middle), rule(middle, right)
         rough = np.abs(first + second - whole) > allowed + also + 1e-15 * np.abs(totals[owner])
         np.add.at(totals, owner[~rough], (first + second)[~rough])
-        left, right, whole, owner = (
-            np.concatenate([a[rough], b[rough]])
-            for a, b in ((left, middle), (middle, right), (first, second), (owner, owner))
-        )
+        left, right = np.r_[left[rough], middle[rough]], np.r_[middle[rough], right[rough]]
+        whole, owner = np.r_[first[rough], second[rough]], np.tile(owner[rough], 2)
     raise AccuracyError(
         f"An integral in the proposal's formulas does not settle between {knots[0]:g} and "
         f"{knots[-1]:g}. Use points nearer the start, or a proposal with the target's own noise."
@@ -93,7 +91,8 @@ def invert(
         here = (direction * value > 0) & (direction * value <= direction * values[-1])
         if here.any():
             rung = np.searchsorted(direction * values, direction * value[here])
-            bracket = np.sort([states[rung - 1], states[rung]], axis=0)
+            # One rung to spare on each side, for a root within rounding of a rung.
+            bracket = np.sort(states.take([rung - 2, rung + 1], mode="clip"), axis=0)
             result[here] = find_root(lambda x, z: at(x) - z, tuple(bracket), args=(value[here],)).x
     return result
 
@@ -113,6 +112,6 @@ def _ladder(
             break
         states.append(state)
         values.append(reached)
-        if not (wanted / reached >= 1).any():
+        if not (wanted / reached > 0.999).any():
             break
     return np.array(states), np.array(values)

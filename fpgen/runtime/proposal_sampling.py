@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.errors import InputError
 from fpgen.runtime.chart import chart_at, coordinates, points
@@ -96,7 +97,7 @@ class _Ratio:
         with np.errstate(invalid="ignore"):
             return self._law.logpdf(x) - self.proposal.logpdf(x, self._law._t)
 
-    def _clear_of_walls(self, x: Array) -> Array:
+    def _clear_of_walls(self, x: Array) -> NDArray[np.bool_]:
         """Whether the distance to each wall still has some digits."""
         clear = np.abs(x) < 1e100
         for end in filter(math.isfinite, self._domain):
