@@ -1,6 +1,7 @@
 """The `fpgen` command. Each subcommand imports what it needs, so that `--help` is immediate."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -24,6 +25,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line. A failure is one line on standard error and a non-zero status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal's encoding may lack ∂ or γ
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         options.run(options)
