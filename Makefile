@@ -7,7 +7,7 @@ READY := $(VENV)/.ready
 .PHONY: demo test lint generated bench
 
 demo: $(READY)
-	mkdir -p out
+	rm -f out/wright_fisher.npy out/wright_fisher.png
 	$(BIN)/fpgen generate wright_fisher --output out/wright_fisher.py
 	$(BIN)/fpgen sample out/wright_fisher.py gamma=1 --x0 0.3 --t 0.5 -n 1000000 --seed 0 \
 		--output out/wright_fisher.npy --plot out/wright_fisher.png
