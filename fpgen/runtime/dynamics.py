@@ -9,7 +9,7 @@ import numpy as np
 from fpgen.errors import InputError, ModelError
 from fpgen.runtime.chart import Array, Chart, chart_at, coordinates, points, recentred
 from fpgen.runtime.kernels import Kernels
-from fpgen.runtime.march.problem import Problem, probe
+from fpgen.runtime.march.problem import Clock, Problem, probe
 from fpgen.runtime.switches import switch_points
 from fpgen.runtime.walls import DEPTHS, Wall, classify
 
@@ -63,14 +63,19 @@ class Dynamics:
     def _steady_survey(self) -> Survey:
         return self._survey(0.0, 1.0)
 
-    def problem(self, survey: Survey, chart: Chart, t0: float) -> Problem:
+    def problem(self, survey: Survey, chart: Chart, t0: float, duration: float) -> Problem:
         """`chart` is the survey's, with its origin at the start."""
         shift = origin_of(chart, survey.chart)
         lower, upper = survey.walls
         linear = self._whole_line and math.isinf(chart.scale)
         kinks = coordinates(chart, survey.kinks)[0]
+        if kinks.size > 1:
+            kinks = np.sort(kinks[np.argsort(np.abs(kinks))[:_MOST_KINKS]])
+            # Kinks that the process crosses in no time at all act as one.
+            a = self.coefficients(chart, kinks[1:], t0 + duration / 2)[0]
+            kinks = kinks[np.append(True, np.diff(kinks) > 1e-10 * np.sqrt(a * duration))]
         return self._bare_problem(chart)._replace(
-            kinks=np.sort(kinks[np.argsort(np.abs(kinks))[:_MOST_KINKS]]),
+            kinks=kinks,
             absorbing=(lower.kind == "absorbing", upper.kind == "absorbing"),
             growth=(0.0, 0.0) if linear else (lower.growth, upper.growth),
             reach=(survey.reach[0] - shift, survey.reach[1] - shift),
@@ -79,7 +84,7 @@ class Dynamics:
 
     def coefficients(self, chart: Chart, v: Array, clock: float) -> Array:
         """Rows of a and q in the chart's coordinate, and of the drift and the noise."""
-        return probe(self._bare_problem(chart), np.ascontiguousarray(v), clock)
+        return probe(self._bare_problem(chart), np.ascontiguousarray(v), Clock(clock))
 
     def chart_from(
         self, survey: Survey, x0: float, t0: float, duration: float, tol: float
@@ -110,25 +115,24 @@ class Dynamics:
         return Problem(*addresses, self.values, chart, *nothing, self.time_dependent, 0.0)
 
     def _survey(self, t0: float, t1: float) -> Survey:
-        jumps, clocks = np.empty(0), [t1]
+        jumps, clocks = np.empty(0), np.array([[t1]])
         if self.time_dependent:
             grid = np.linspace(t0, t1, 4097)
             jumps = switch_points(lambda t: self.kernels.time_switches(t, self.values), grid)
             rounding = 1e-13 * max(abs(t0), abs(t1))
             jumps = jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
             knots = np.concatenate([[t0], jumps, [t1]])
-            fractions = [0.013, 0.29, 0.53, 0.77, 1 - 1e-9] if jumps.size < 8 else [0.53]
-            clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
-        history = [self._walls_at(clock) for clock in clocks]
+            fractions = [0.013, 0.29, 0.53, 0.77, 1 - 1e-9] if jumps.size < 8 else [0.29, 0.77]
+            clocks = knots[:-1, None] + np.diff(knots)[:, None] * fractions
+        history = [self._walls_at(clock) for clock in clocks.ravel().tolist()]
         walls = self._throughout(history, 0), self._throughout(history, 1)
         chart, reach = self._logarithmic, (-walls[0].depth, walls[1].depth)
         if self._whole_line:
             ends = points(chart, np.array(reach))[0]
-            chart = chart_at(self.lo, self.hi, 0.0, self._noise_scale(clocks[-1], reach))
+            chart = chart_at(self.lo, self.hi, 0.0, self._noise_scale(float(clocks[-1, -1]), reach))
             reach = tuple(coordinates(chart, ends)[0].tolist())
-        return Survey(
-            walls, chart, reach, self._kinks(clocks[0], clocks[-1]), tuple(jumps.tolist())
-        )
+        kinks = np.concatenate([self._kinks(span[0], span[-1]) for span in clocks.tolist()])
+        return Survey(walls, chart, reach, np.unique(kinks), tuple(jumps.tolist()))
 
     def _throughout(self, history: list[tuple[Wall, Wall]], side: int) -> Wall:
         walls = [pair[side] for pair in history]
@@ -145,7 +149,7 @@ class Dynamics:
         v = np.concatenate([-inner[::-1], [0.0], inner])
         rows = self.coefficients(self._logarithmic, v, clock)
         sizes = np.abs(rows)
-        usable = (sizes[0] > 1e-250) & (sizes[0] < 1e250) & (sizes[1] < 1e100) & (sizes[3] > 1e-280)
+        usable = (sizes[0] > 1e-150) & (sizes[0] < 1e150) & (sizes[1] < 1e100) & (sizes[3] > 1e-280)
         bad, middle = np.flatnonzero(~usable), inner.size
         first = int(bad[bad <= middle].max(initial=-1)) + 1
         last = int(bad[bad >= middle].min(initial=v.size)) - 1

@@ -1,37 +1,74 @@
 """The one way in which the runtime's own loops are compiled and cached."""
 
-import hashlib
+import contextlib
+import functools
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import CompileResult
+
+from fpgen.runtime import cache
+from fpgen.runtime.machine_code import Store, toolchain
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def _digest_of_compiled_sources() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    digest = hashlib.sha256()
-    for source in sources:
-        if b"runtime.jit import" in source or b"runtime.march" in source or b"numba" in source:
-            digest.update(source)
-    return digest.hexdigest()[:12]
+# No fastmath flag, not even fused multiply-add: what gets fused depends on what was inlined, and
+# one seed must give the same draws from freshly compiled code as from cached code.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_rewrites": True}
+_RUNTIME = Path(__file__).parent
+_IMPORT = re.compile(r"^from fpgen\.runtime\.([\w.]+) import", re.MULTILINE)
 
 
-_DIGEST = _digest_of_compiled_sources()
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_rewrites": True}
+class _RuntimeStore(Store):
+    """numba's own cache checks only the file that holds a function, and would serve stale code
+    after a change to a helper in another. This one is keyed by every file that it imports."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__("", [])
+        self._function = function
+        # Read now, since an upgrade may replace the files under a process that is running.
+        self._files = sorted(_closure(Path(function.__code__.co_filename)))
+
+    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+        name = self._function.__name__
+        sources = [_source(path) for path in self._files]
+        self.name = f"{name}_{cache.key_of(name, sources, str(signature), toolchain())}.kernel"
+        # Beside the package it serves every cache folder and, like bytecode, goes with the package.
+        beside = _RUNTIME / "__pycache__"
+        with contextlib.suppress(OSError):
+            beside.mkdir(exist_ok=True)
+        self.folders = (
+            [beside] if os.access(beside, os.W_OK) else [beside, cache.section("kernels")]
+        )
+        return super().load_overload(signature, context)
+
+
+@functools.cache
+def _source(path: Path) -> str:
+    return path.read_text(encoding="utf-8") if path.is_file() else ""
+
+
+@functools.cache
+def _closure(home: Path) -> set[Path]:
+    found, waiting = set(), [home]
+    while waiting:
+        path = waiting.pop()
+        if path not in found:
+            found.add(path)
+            names = _IMPORT.findall(_source(path))
+            waiting += [_RUNTIME / f"{name.replace('.', '/')}.py" for name in names]
+    return found
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use and cache on disk. Call it with one set of argument types only."""
-    # numba checks only the file that holds a function, and would serve stale code after a change
-    # to a helper in another file. It names cache files by __qualname__, so the digest goes there.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    """Compile on first use, and keep the machine code on disk."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = _RuntimeStore(function)
+    return cast(Function, dispatcher)
 
 
 def internal(function: Function) -> Function:

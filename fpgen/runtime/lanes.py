@@ -96,7 +96,7 @@ def _define(instruction: str, *operators: Any) -> None:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
         operands = [_spread(context, builder, *pair) for pair in pairs]
-        return getattr(builder, instruction)(*operands, flags=("contract",))
+        return getattr(builder, instruction)(*operands)
 
     def typer_for(context: Any) -> Any:
         return lambda left, right: _lanes if _lanes in (left, right) else None

@@ -208,15 +208,19 @@ class Law:
 
     def _inner_logpdf(self, x: Array, remote: bool) -> Array:
         result, waiting = np.empty(x.size), np.arange(x.size)
+        remote = remote and self._solution().log_mass > -BULK_DEPTH
         for depth in _DEPTHS + _REMOTE_DEPTHS * remote:
-            if depth in _REMOTE_DEPTHS and waiting.size:
-                if self._solution().log_mass < -BULK_DEPTH:
-                    break
+            if not waiting.size:
+                break
+            try:
+                solution = self._solution(depth)
+            except AccuracyError:
                 low, high = self._promised_range()
-                waiting = waiting[(x[waiting] > low) & (x[waiting] < high)]
-            if waiting.size:
-                result[waiting], trusted = self._solution(depth).logpdf(x[waiting])
-                waiting = waiting[~trusted]
+                if ((x[waiting] > low) & (x[waiting] < high)).any():
+                    raise
+                break  # So far out, only a finite value is promised: keep the extrapolated one.
+            result[waiting], trusted = solution.logpdf(x[waiting])
+            waiting = waiting[~trusted]
         return result
 
     def _promised_range(self) -> tuple[float, float]:

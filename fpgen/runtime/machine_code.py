@@ -30,10 +30,10 @@ from fpgen.runtime import cache
 _OPTIONS = {"error_model": "numpy"}
 
 # Also keeps the code behind every address alive for the life of the process.
-_compiled: dict[str, tuple[CFunc, "_Store"]] = {}
+_compiled: dict[str, tuple[CFunc, "Store"]] = {}
 
 
-class _Store(NullCache):
+class Store(NullCache):
     """What numba asks for a compiled function before it compiles, and hands it to afterwards."""
 
     def __init__(self, name: str, folders: list[Path | None]) -> None:
@@ -87,7 +87,7 @@ class Kernel:
             cache.write_entry(self._beside_module, store.name, store.content)
 
     @global_compiler_lock
-    def _compile(self) -> tuple[CFunc, _Store]:
+    def _compile(self) -> tuple[CFunc, Store]:
         name = f"{self.function.__name__}_{self._key()}"
         if name not in _compiled:
             # The machine symbol comes from the function's name and module. Two kernels that
@@ -96,7 +96,7 @@ class Kernel:
             renamed.__qualname__, renamed.__module__ = name, __name__
             signature = sigutils.normalize_signature(self.signature)
             callback: Any = CFunc(renamed, signature, {}, _OPTIONS)
-            store = _Store(f"{name}.kernel", [self._beside_module, cache.section("kernels")])
+            store = Store(f"{name}.kernel", [self._beside_module, cache.section("kernels")])
             callback._cache = store
             callback.compile()
             _compiled[name] = callback, store
@@ -111,8 +111,11 @@ class Kernel:
             str(self.signature),
             _OPTIONS,
             __name__,
-            sys.version,
-            numba.__version__,
-            llvmlite.__version__,
-            cpu_target.target_context.codegen().magic_tuple(),
+            toolchain(),
         )
+
+
+def toolchain() -> tuple[object, ...]:
+    """What machine code depends on, besides its source."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    return sys.version, numba.__version__, llvmlite.__version__, processor

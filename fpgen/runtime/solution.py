@@ -13,9 +13,8 @@ from fpgen.runtime.march import driver
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.march.mesh import ATOM, LOG, RATE, UNSETTLED, Mesh
 from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
-from fpgen.runtime.march.problem import Effort, Problem
+from fpgen.runtime.march.problem import Clock, Effort, Problem, Span
 from fpgen.runtime.march.result import finish
-from fpgen.runtime.march.step import Span
 from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
 
 BULK_DEPTH = 15.0
@@ -71,7 +70,7 @@ def solve(
     smallest_atom: float = 1.0,
 ) -> list[Solution]:
     """The laws from the chart's origin at `t0`, after each of the increasing `durations`."""
-    problem = dynamics.problem(survey, chart, t0)
+    problem = dynamics.problem(survey, chart, t0, durations[0])
     effort = Effort(min(0.3 * tol, 1e-4), depth, 0.0, smallest_atom)
     previous: list[Solution] = []
     comparable = False
@@ -119,34 +118,45 @@ def march(
 ) -> Iterator[Solution]:
     """One march. Each solution's `error` holds only what that march can see by itself."""
     t0, last = problem.t0, durations[-1]
-    knots = [t0, *(jump for jump in jumps if t0 < jump < t0 + last), t0 + last]
+    rounding = 1e-13 * max(abs(t0), abs(t0 + last))
+    knots = [
+        t0,
+        *(jump for jump in jumps if t0 + rounding < jump < t0 + last - rounding),
+        t0 + last,
+    ]
     horizon = durations[0]
     longest_step = math.inf
     if problem.time_dependent:
         # Tighter marches sample time more densely, so a brief event cannot hide from both.
         longest_step = last * effort.tolerance**0.2
-        events = np.unique(np.concatenate([np.array(knots[:-1]) - t0, durations]))
-        horizon = 0.1 * max(np.diff(events).min(), 1e-9 * durations[0])
+        begins = np.array(knots[:-1]) - t0
+        ages = (
+            np.array(durations)
+            - begins[np.searchsorted(begins, np.subtract(durations, rounding)) - 1]
+        )
+        horizon = 0.1 * float(min(ages[ages > 0].min(initial=durations[0]), np.diff(knots).min()))
     mesh = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.empty((2, 0)))
     progress = np.zeros(driver.WORK + 1)
-    waiting = list(durations)[::-1]
+    waiting, span = list(durations)[::-1], Span(0.0, t0, t0, t0, 0.0)
+    # The skirts must settle within the instant over which a jump is spread.
+    settling = horizon if len(knots) == 2 else 0.003 * horizon
     for begin, end in zip(knots, knots[1:], strict=False):
         margin = min(2e-15 * max(abs(begin), abs(end)), (end - begin) / 2)
-        span = Span(begin - t0, begin + margin, end - margin)
+        fade_age = 0.0 if begin == t0 else 0.1 * effort.tolerance * horizon
+        span = Span(begin - t0, begin + margin, end - margin, span.latest, fade_age)
         length = (last if end == knots[-1] else end - t0) - span.begins
-        progress[driver.AGE] = 1e-3 * effort.tolerance * min(horizon, length)
-        progress[driver.LOG_STEP] = 0.0
+        progress[driver.AGE], progress[driver.LOG_STEP] = 1e-5 * fade_age, float(begin != t0)
         while waiting and progress[driver.AGE] < length:
-            wanted = waiting[-1] - span.begins <= length + 2 * margin
+            wanted = waiting[-1] - span.begins <= length + rounding
             goal = min(waiting[-1] - span.begins, length)
             status = driver.RUNNING
             while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
                 methods = FIFTH_ORDER, BACKWARD_EULER
                 progress[driver.PAUSE] = progress[driver.WORK] + _WORK_PER_CALL
                 mesh, status = driver.advance(
-                    problem, effort, methods, mesh, progress, span, goal, horizon, longest_step
+                    problem, effort, methods, mesh, progress, span, goal, settling, longest_step
                 )
-            clock = min(max(begin + progress[driver.AGE], span.earliest_clock), span.latest_clock)
+            clock = Clock(min(max(begin + float(progress[driver.AGE]), span.earliest), span.latest))
             if status == driver.EXHAUSTED:
                 elapsed = span.begins + progress[driver.AGE]
                 final = _solution(problem, effort, mesh, clock)
@@ -159,7 +169,7 @@ def march(
                 yield _solution(problem, effort, mesh, clock)
 
 
-def _failure(problem: Problem, mesh: Mesh, status: int, clock: float) -> _Failed:
+def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> _Failed:
     left, right = points(problem.chart, mesh.edges[[0, -1]])[0]
     reasons = {
         driver.RUNNING: "it needs more steps than the limit",
@@ -167,11 +177,11 @@ def _failure(problem: Problem, mesh: Mesh, status: int, clock: float) -> _Failed
         driver.TOO_FINE: "it needs more panels than the limit",
         driver.OUT_OF_REACH: "it spreads to where the coefficients overflow",
     }
-    where = f"at t={clock:.6g}, with the law between {left:.6g} and {right:.6g}"
+    where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
     return _Failed(f"{reasons[status]} ({where})", hopeless=status != driver.STALLED)
 
 
-def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: float) -> Solution:
+def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Solution:
     profile, trusted, nodes = finish(problem, effort, mesh, clock)
     cells = cells_of(profile)
     lower, upper = mesh.ends[:, ATOM].tolist()

@@ -40,13 +40,13 @@ def classify(name: str, side: int, end: float, choice: str | None, rows: Array) 
 
     def takes_finite_time(slope: Array, rounding: float) -> bool:
         """Whether ∫ du / (a · slope) converges. A speed that merely doubles is the borderline."""
-        speed = a * slope
+        speed = a / a[halfway] * slope
         return bool(slope[-3:].min() > rounding and speed[-2:].min() > 2.5 * abs(speed[halfway]))
 
     a_slope = np.diff(np.log(a), prepend=0.0) / np.diff(depths, prepend=-1.0)
     reached = takes_finite_time(outward * q + a_slope, 1e-10)
     left = takes_finite_time(-outward * q, 1e-13)
-    growth = growth_of(a * np.maximum(np.abs(q), 1.0))
+    growth = growth_of(a) + growth_of(np.maximum(np.abs(q), 1.0))
     growth = min(growth, 4.0) if growth > 0.01 else 0.0
 
     if reached and math.isinf(end):

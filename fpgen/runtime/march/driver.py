@@ -19,13 +19,14 @@ from fpgen.runtime.march.mesh import (
     window_depth,
 )
 from fpgen.runtime.march.method import Method
-from fpgen.runtime.march.problem import Effort, Problem
+from fpgen.runtime.march.motion import Motion, plan_motion
+from fpgen.runtime.march.problem import Effort, Problem, Span, clock_at
 from fpgen.runtime.march.start import first_mesh
-from fpgen.runtime.march.step import Span, clock_at, take_step
-from fpgen.runtime.march.window import Motion, plan_motion, update_end
+from fpgen.runtime.march.step import take_step
+from fpgen.runtime.march.window import update_end
 
 AGE, LOG_STEP, STEPS, REJECTED, ERROR, ROUGHNESS, PAUSE, WORK = range(8)
-"""The entries of `progress`. A LOG_STEP of zero marks the beginning of a span."""
+"""The entries of `progress`. A LOG_STEP of zero marks the first step."""
 
 RUNNING, ARRIVED, EXHAUSTED, STALLED, TOO_FINE, OUT_OF_REACH = range(6)
 """EXHAUSTED: so much has been absorbed that what is left lies below the depth asked for."""
@@ -55,18 +56,17 @@ def advance(
     while progress[AGE] < goal and progress[WORK] < progress[PAUSE]:
         age, opening = progress[AGE], progress[LOG_STEP] == 0.0
         panels, remaining = mesh.edges.size - 1, math.log(goal / age)
-        clock = clock_at(problem, span, age)
         progress[WORK] += max(panels, 8)
         log_step = min(progress[LOG_STEP], math.log1p(longest_step / age))
         if opening:
-            log_step = 1e-8 if span.begins == 0.0 else 1.0
+            log_step = 1e-8
         elif log_step < 1e-13:
             return mesh, STALLED
         log_step = remaining / math.ceil(remaining / log_step * 0.95)
         duration = age * math.expm1(log_step)
-        motion = plan_motion(problem, effort, mesh, levels, clock, span.begins + age, duration)
+        motion = plan_motion(problem, effort, mesh, levels, span, age, duration)
         if opening:
-            motion = Motion(np.zeros(panels + 1), np.zeros(panels + 1), motion.fit_degrees, 0.0)
+            motion = Motion(np.zeros(motion.paths.shape), motion.closure, 0.0)
         if motion.excess_step > 1.0:
             progress[LOG_STEP] = math.log1p(0.8 * duration / age / motion.excess_step)
             continue
@@ -97,7 +97,7 @@ def advance(
             mesh = _maintained(
                 problem, effort, new, new_levels, errors, span, progress[AGE], horizon
             )
-            same = mesh.edges.size == new.edges.size and mesh.edges[0] == new.edges[0]
+            same = mesh.edges.size == new.edges.size and mesh.edges[1] == new.edges[1]
             levels = new_levels if same else measure_levels(problem, effort, mesh)
         if levels.log_mass < effort.log_survival - effort.depth - 2.0:
             return mesh, EXHAUSTED
@@ -132,10 +132,10 @@ def _maintained(
     age: float,
     horizon: float,
 ) -> Mesh:
-    """One change to the mesh: at an end if either needs it, or else inside."""
-    clock = clock_at(problem, span, age)
+    """Change the mesh at its ends if either needs it, or else inside."""
+    clock, changed = clock_at(problem, span, age), False
     for side in range(2):
         new = update_end(problem, effort, mesh, levels, side, clock, span.begins + age, horizon)
         if new.edges.size != mesh.edges.size:
-            return new
-    return adapted(problem, effort, mesh, levels, errors, clock)
+            mesh, levels, changed = new, measure_levels(problem, effort, new), True
+    return mesh if changed else adapted(problem, effort, mesh, levels, errors, clock)

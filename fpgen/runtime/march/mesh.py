@@ -15,7 +15,7 @@ from fpgen.runtime.march.basis import (
     SIZE,
     interpolation_weights,
 )
-from fpgen.runtime.march.problem import Effort, Problem, coefficients, coefficients_at
+from fpgen.runtime.march.problem import Clock, Effort, Problem, coefficients, coefficients_at
 
 LOG, RATE, EXCESS = range(3)
 """`Mesh.fields`: the log density, its time derivative at a fixed v, and its slope less q."""
@@ -155,7 +155,7 @@ def is_kink(problem: Problem, v: float) -> bool:
 
 
 @internal
-def jump_at(problem: Problem, kink: float, width: float, clock: float) -> float:
+def jump_at(problem: Problem, kink: float, width: float, clock: Clock) -> float:
     """Where the noise jumps it is a·p that is continuous."""
     x, _, _, jacobian, _ = locate(problem.chart, kink)
     step = 1e-11 * width + 2e-15 * (abs(kink) + abs(x) / jacobian)
@@ -212,7 +212,7 @@ def refined(mesh: Mesh, errors: Array, threshold: float) -> Mesh:
 
 @internal
 def adapted(
-    problem: Problem, effort: Effort, mesh: Mesh, levels: Levels, errors: Array, clock: float
+    problem: Problem, effort: Effort, mesh: Mesh, levels: Levels, errors: Array, clock: Clock
 ) -> Mesh:
     """Split the panels that are near their limit, or else join one pair that is far from it."""
     panels, span = errors.size, widest_span(effort)

@@ -3,6 +3,7 @@
 The kernels are called by address, so the march is compiled once and serves every model.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from fpgen.runtime.chart import Array, Chart, locate
-from fpgen.runtime.jit import compiled, internal
+from fpgen.runtime.jit import bare, compiled, internal
 
 
 class Problem(NamedTuple):
@@ -35,6 +36,18 @@ class Problem(NamedTuple):
     t0: float
 
 
+class Clock(NamedTuple):
+    """When the coefficients are evaluated.
+
+    A jump in time is spread over an instant, in which the coefficients from `before` it fade out.
+    That keeps the solution smooth, even where the jump changes the power of the density at a wall.
+    """
+
+    time: float
+    before: float = 0.0
+    fading: float = 0.0
+
+
 class Effort(NamedTuple):
     """How carefully one march works."""
 
@@ -45,6 +58,26 @@ class Effort(NamedTuple):
     """The log of the unabsorbed mass expected at the end, which `depth` is measured from."""
     smallest_atom: float
     """Atoms above this are wanted to a relative tolerance."""
+
+
+class Span(NamedTuple):
+    """A stretch of time with smooth coefficients."""
+
+    begins: float
+    """Counted from the problem's t0. An age is counted from here."""
+    earliest: float
+    latest: float
+    """The coefficients are evaluated between these two clock times, just inside any jump."""
+    before: float
+    fade_age: float
+    """The age by which those at the clock time `before` have faded. Zero in the first span."""
+
+
+@bare
+def clock_at(problem: Problem, span: Span, age: float) -> Clock:
+    time = min(max(problem.t0 + span.begins + age, span.earliest), span.latest)
+    fading = math.exp(-((age / span.fade_age) ** 2)) if age < 7.0 * span.fade_age else 0.0
+    return Clock(time, span.before, fading)
 
 
 @intrinsic
@@ -66,22 +99,29 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 
 
 @internal
-def coefficients(problem: Problem, v: Array, clock: float) -> Array:
+def coefficients(problem: Problem, v: Array, clock: Clock) -> Array:
     """Rows of the diffusivity a, the slope q at which nothing flows, the drift and the noise."""
     count = v.size
-    rows = np.empty((9, count))
+    rows = np.empty((11, count))
     for i in range(count):
         rows[4, i], rows[5, i], rows[6, i], rows[7, i], rows[8, i] = locate(problem.chart, v[i])
-    place = (count, rows[4], rows[5], rows[6], clock, problem.parameters)
+    if clock.fading > 0.0:
+        place = (count, rows[4], rows[5], rows[6], clock.before, problem.parameters)
+        call(problem.flux_form, place + (rows[2], rows[9], rows[10]))
+    place = (count, rows[4], rows[5], rows[6], clock.time, problem.parameters)
     call(problem.flux_form, place + (rows[2], rows[3], rows[1]))
     for i in range(count):
         rows[0, i] = 0.5 * (rows[3, i] / rows[7, i]) ** 2
+        if clock.fading > 0.0:
+            faded = 0.5 * clock.fading * (rows[9, i] / rows[7, i]) ** 2
+            rows[0, i] += faded - clock.fading * rows[0, i]
+            rows[1, i] += (rows[10, i] - rows[1, i]) * (faded / rows[0, i])
         rows[1, i] = rows[1, i] * rows[7, i] + rows[8, i]
     return rows
 
 
 @internal
-def coefficients_at(problem: Problem, v: float, clock: float) -> tuple[float, float]:
+def coefficients_at(problem: Problem, v: float, clock: Clock) -> tuple[float, float]:
     where = np.empty(1)
     where[0] = v
     rows = coefficients(problem, where, clock)
@@ -89,6 +129,6 @@ def coefficients_at(problem: Problem, v: float, clock: float) -> tuple[float, fl
 
 
 @compiled
-def probe(problem: Problem, v: Array, clock: float) -> Array:
+def probe(problem: Problem, v: Array, clock: Clock) -> Array:
     """`coefficients`, for Python callers."""
     return coefficients(problem, v, clock)[:4]

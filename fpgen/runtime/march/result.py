@@ -8,14 +8,14 @@ from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
 from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, measure_levels
-from fpgen.runtime.march.problem import Effort, Problem
+from fpgen.runtime.march.problem import Clock, Effort, Problem
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.profile import Profile
 
 
 @compiled
 def finish(
-    problem: Problem, effort: Effort, mesh: Mesh, clock: float
+    problem: Problem, effort: Effort, mesh: Mesh, clock: Clock
 ) -> tuple[Profile, Array, Array]:
     """The profile, the range of v that the march kept accurate, and rows of each node's v and depth."""
     panels = mesh.edges.size - 1

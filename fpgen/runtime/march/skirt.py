@@ -20,7 +20,7 @@ from fpgen.runtime.march.basis import (
     POINTS_TO_NODES,
     SIZE,
 )
-from fpgen.runtime.march.problem import Problem, coefficients
+from fpgen.runtime.march.problem import Clock, Problem, coefficients
 
 _FIRST_LENGTH = 2.5
 _LONGEST = 250.0
@@ -28,7 +28,7 @@ _LONGEST = 250.0
 
 @internal
 def skirt(
-    problem: Problem, side: int, cut: float, clock: float, widening: float
+    problem: Problem, side: int, cut: float, clock: Clock, widening: float
 ) -> tuple[float, Array, Array]:
     """Solve the skirt beyond `cut`, on panels that each grow by the factor `widening`.
 

@@ -47,11 +47,12 @@ from fpgen.runtime.march.workspace import (
     STRICTNESS,
 )
 
-CONSTANT, PER_RATE, FIT_DEGREE, DRAINS = range(4)
-"""Columns of `closure`: an end's flux is CONSTANT + PER_RATE · its rate, or is extrapolated by a
-fit of FIT_DEGREE where that is not negative. DRAINS marks an absorbing wall."""
+AT_WALL, CONSTANT, PER_RATE, DRAINS, FIT_DEGREE, HELD_SLOPE = range(6)
+"""Columns of `closure`. AT_WALL, an end's flux is CONSTANT + PER_RATE · its rate, and DRAINS marks
+an absorbing one. At a free end the slope is extrapolated by a fit of FIT_DEGREE or, where that is
+negative, is HELD_SLOPE."""
 
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS = 20
 _NEGLIGIBLE = 0.05
 _UPWIND_PECLET = 50.0
 
@@ -247,11 +248,19 @@ def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None
         per_rate, degree = closure[side, PER_RATE], int(closure[side, FIT_DEGREE])
         constant = closure[side, CONSTANT] + per_rate * get(work, row, k)
         per_left, per_right = per_rate * get(work, row + 1, k), per_rate * get(work, row + 2, k)
-        for j in range(DEGREE if degree >= 0 else 0):
-            weight, response = EXTRAPOLATE[side, degree, j], RESPONSES + 3 * j
-            constant += weight * (get(work, FLUX + j, k) + get(work, response, k))
-            per_left += weight * get(work, response + 1, k)
-            per_right += weight * get(work, response + 2, k)
+        if not closure[side, AT_WALL]:
+            # The panel's own flux, with its own slope exchanged for the fitted or the held one.
+            a = get(work, DIFFUSIVITY + side * (DEGREE - 1), k)
+            constant = a * closure[side, HELD_SLOPE] if degree < 0 else 0.0
+            for j in range(DEGREE):
+                own, response = POINTS_TO_NODES[side * DEGREE, j], RESPONSES + 3 * j
+                exchange = a * ((EXTRAPOLATE[side, degree, j] if degree >= 0 else 0.0) - own)
+                weight = own + exchange / get(work, DIFFUSIVITY + j, k)
+                slope = get(work, REST_SLOPE + j, k) + get(work, POINT_EXCESS + j, k)
+                constant += own * get(work, FLUX + j, k) + exchange * slope
+                constant += weight * get(work, response, k)
+                per_left += weight * get(work, response + 1, k)
+                per_right += weight * get(work, response + 2, k)
         edge = side * panels
         bands[0, edge], bands[2, edge] = -side * per_left, (side - 1) * per_right
         bands[1, edge] = 1.0 - (per_right if side else per_left)

@@ -16,9 +16,25 @@ from fpgen.runtime.march.basis import (
     SLOPE_AT_POINTS,
     interpolation_weights,
 )
-from fpgen.runtime.march.mesh import EXCESS, LOG, UNSETTLED, Mesh, is_kink, jump_at, window_depth
-from fpgen.runtime.march.problem import Effort, Problem, coefficients, coefficients_at
-from fpgen.runtime.march.step import Span, clock_at
+from fpgen.runtime.march.mesh import (
+    EXCESS,
+    LOG,
+    UNSETTLED,
+    Mesh,
+    depth_unit,
+    is_kink,
+    jump_at,
+    window_depth,
+)
+from fpgen.runtime.march.problem import (
+    Clock,
+    Effort,
+    Problem,
+    Span,
+    clock_at,
+    coefficients,
+    coefficients_at,
+)
 
 _PANELS = 4
 
@@ -26,7 +42,9 @@ _PANELS = 4
 @internal
 def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> tuple[Mesh, float]:
     """The mesh and its age, which is so small that the coefficients barely change across it."""
-    deviations = math.sqrt(2.0 * (window_depth(effort) - effort.log_survival))
+    deviations = math.sqrt(
+        2.0 * (window_depth(effort) + 3.0 * depth_unit(effort) - effort.log_survival)
+    )
     age, first_deviation = 0.3 * horizon * math.sqrt(effort.tolerance), math.nan
     while True:
         clock = clock_at(problem, span, 0.5 * age)
@@ -79,7 +97,7 @@ def _edges(problem: Problem, radius: float) -> Array:
 
 
 @internal
-def _expansion(problem: Problem, edges: Array, rows: Array, age: float, clock: float) -> Mesh:
+def _expansion(problem: Problem, edges: Array, rows: Array, age: float, clock: Clock) -> Mesh:
     """log p = -z²/(4 age) + ∫q/2 - log(a)/4 + constant, where z = ∫dv/√a."""
     panels = edges.size - 1
     fields, z = np.zeros((3, panels, SIZE)), np.zeros((panels, SIZE))

@@ -1,7 +1,6 @@
 """One time step on a moving mesh, by an L-stable Runge-Kutta method in the log of time."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,10 +30,11 @@ from fpgen.runtime.march.mesh import (
     jump_at,
 )
 from fpgen.runtime.march.method import Method
-from fpgen.runtime.march.problem import Effort, Problem, coefficients
+from fpgen.runtime.march.motion import SPREADING, VELOCITY, Motion, shift_of, speed_of
+from fpgen.runtime.march.problem import Effort, Problem, Span, clock_at, coefficients
 from fpgen.runtime.march.skirt import skirt
-from fpgen.runtime.march.stage import CONSTANT, DRAINS, FIT_DEGREE, PER_RATE, solve_stage
-from fpgen.runtime.march.window import SKIRT_WIDENING, Motion
+from fpgen.runtime.march.stage import AT_WALL, CONSTANT, DRAINS, PER_RATE, solve_stage
+from fpgen.runtime.march.window import SKIRT_WIDENING
 from fpgen.runtime.march.workspace import (
     BASE,
     CARRIED,
@@ -56,20 +56,6 @@ _TIME_SLACK = 10.0
 """The estimate is of the embedded method's error, which is far larger than the step's own."""
 
 
-class Span(NamedTuple):
-    """A stretch of time with smooth coefficients. Times count from the problem's t0."""
-
-    begins: float
-    earliest_clock: float
-    latest_clock: float
-    """The coefficients are evaluated between these two, just inside any jump."""
-
-
-@bare
-def clock_at(problem: Problem, span: Span, age: float) -> float:
-    return min(max(problem.t0 + span.begins + age, span.earliest_clock), span.latest_clock)
-
-
 @internal
 def take_step(
     problem: Problem,
@@ -85,13 +71,17 @@ def take_step(
     """Go from `age` into the span to age · exp(log_step). The error is a share of that allowed."""
     panels, stages = mesh.edges.size - 1, method.times.size
     work, where = new_workspace(panels), np.empty(DEGREE * panels)
-    bands, closure, end_slopes = np.empty((4, panels + 1)), np.zeros((2, 4)), np.zeros((stages, 2))
+    bands, closure, end_slopes = (
+        np.empty((4, panels + 1)),
+        motion.closure.copy(),
+        np.zeros((stages, 2)),
+    )
     ends, edges, root = mesh.ends.copy(), np.empty(panels + 1), math.sqrt(span.begins + age)
     changing = problem.time_dependent
     for k in range(panels + 1):
-        changing |= motion.steady[k] != 0.0 or motion.diffusive[k] != 0.0
+        changing |= motion.paths[k, SPREADING] != 0.0 or motion.paths[k, VELOCITY] != 0.0
     _read_mesh(work, mesh.fields, levels.allowed, levels.share)
-    _place_panels(work, mesh.edges, motion, 0.0, 0.0, root, where)
+    _place_panels(work, mesh.edges, motion.paths, 0.0, 0.0, root, where)
     _add_motion(work, INITIAL, SLOPES, 1.0, age * log_step)
     for side in range(2):
         rate = _end_rate(problem.absorbing, ends, side, work, INITIAL, panels)
@@ -104,11 +94,9 @@ def take_step(
         new_root = math.sqrt(span.begins + age + duration)
         root_step = duration / (new_root + root)
         for k in range(panels + 1):
-            edges[k] = mesh.edges[k] + (
-                motion.steady[k] * duration + motion.diffusive[k] * root_step
-            )
+            edges[k] = mesh.edges[k] + shift_of(motion.paths, k, -1, duration, root_step)
         if changing or index == 1:
-            _place_panels(work, mesh.edges, motion, duration, root_step, new_root, where)
+            _place_panels(work, mesh.edges, motion.paths, duration, root_step, new_root, where)
             _read_coefficients(work, coefficients(problem, where, clock))
             for k in range(1, panels if problem.kinks.size else 0):
                 if is_kink(problem, edges[k]):
@@ -117,13 +105,10 @@ def take_step(
         for side in range(2):
             outward, end = 2.0 * side - 1.0, side * panels
             if not ends[side, ATTACHED]:
-                closure[side, FIT_DEGREE] = motion.fit_degrees[side]
-                speed = motion.steady[end] + motion.diffusive[end] / (2.0 * new_root)
-                closure[side, CONSTANT] = -speed if motion.fit_degrees[side] < 0.0 else 0.0
                 continue
             if problem.time_dependent:
                 ends[side, SKIRT] = skirt(problem, side, edges[end], clock, SKIRT_WIDENING)[0]
-            closure[side, FIT_DEGREE], closure[side, CONSTANT] = -1.0, -outward * ends[side, SKIRT]
+            closure[side, AT_WALL], closure[side, CONSTANT] = 1.0, -outward * ends[side, SKIRT]
             closure[side, DRAINS] = problem.absorbing[side]
             if not problem.absorbing[side]:
                 ends[side, LOG_CAPACITY] = math.log(ends[side, SKIRT])
@@ -216,7 +201,7 @@ def _write_mesh(work: Array, error_weights: Array, fields: Array) -> float:
 def _place_panels(
     work: Array,
     edges: Array,
-    motion: Motion,
+    paths: Array,
     duration: float,
     root_step: float,
     root: float,
@@ -224,12 +209,10 @@ def _place_panels(
 ) -> None:
     """Widths come from differences of speeds, so that rounding in the edges does not shake them."""
     for k in range(edges.size - 1):
-        steady = 0.5 * (motion.steady[k + 1] - motion.steady[k])
-        diffusive = 0.5 * (motion.diffusive[k + 1] - motion.diffusive[k])
-        half = 0.5 * (edges[k + 1] - edges[k]) + steady * duration + diffusive * root_step
-        left = edges[k] + (motion.steady[k] * duration + motion.diffusive[k] * root_step)
-        speed = motion.steady[k] + motion.diffusive[k] * (0.5 / root)
-        stretch = steady + diffusive * (0.5 / root)
+        half = 0.5 * (edges[k + 1] - edges[k] + shift_of(paths, k + 1, k, duration, root_step))
+        left = edges[k] + shift_of(paths, k, -1, duration, root_step)
+        speed = speed_of(paths, k, duration, root)
+        stretch = 0.5 * (speed_of(paths, k + 1, duration, root) - speed)
         put(work, HALF_WIDTH, k, half)
         for j in range(DEGREE):
             put(work, NODE_SPEED + j, k, speed + stretch * (1.0 + POINTS[j]))

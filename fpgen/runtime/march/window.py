@@ -1,11 +1,6 @@
-"""Where the mesh ends: following a tail, crossing a kink, and meeting or leaving a wall.
-
-A free end follows a level of the density so deep that what happens there cannot matter. Such an
-end moves more slowly than information flows out through it, so it needs no boundary value.
-"""
+"""Changes to the ends of the mesh: trimming a tail, crossing a kink, meeting or leaving a wall."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -38,126 +33,18 @@ from fpgen.runtime.march.mesh import (
     widest_span,
     window_depth,
 )
-from fpgen.runtime.march.problem import Effort, Problem, coefficients, coefficients_at
+from fpgen.runtime.march.problem import Clock, Effort, Problem, coefficients, coefficients_at
 from fpgen.runtime.march.skirt import skirt
 
 SKIRT_WIDENING = 1.8
-_SPARE_DEPTH = 6.0
-
-
-class Motion(NamedTuple):
-    """Over one step, each edge moves by `steady` · Δt + `diffusive` · Δ√t."""
-
-    steady: Array
-    diffusive: Array
-    fit_degrees: tuple[float, float]
-    """How each free end's flux is extrapolated. Negative where no flux may cross the end."""
-    excess_step: float
-    """Above one, the factor by which the step is too long for this motion."""
-
-
-@internal
-def plan_motion(
-    problem: Problem,
-    effort: Effort,
-    mesh: Mesh,
-    levels: Levels,
-    clock: float,
-    elapsed: float,
-    duration: float,
-) -> Motion:
-    edges, panels = mesh.edges, mesh.edges.size - 1
-    width, root = edges[panels] - edges[0], math.sqrt(elapsed)
-    root_step = duration / (math.sqrt(elapsed + duration) + root)
-
-    # Speeds are outward. The depth of an end depends on the window's width as well.
-    speed, steepness, fastest = np.zeros(2), np.ones(2), np.zeros(2)
-    a, characteristic = np.ones(2), np.zeros(2)
-    widening, stiffness = 0.0, width
-    for side in range(2):
-        if not mesh.ends[side, ATTACHED]:
-            outward, panel = 2.0 * side - 1.0, side * (panels - 1)
-            a[side], q = coefficients_at(problem, edges[side * panels], clock)
-            excess = mesh.fields[EXCESS, panel, side * DEGREE]
-            slope = -outward * (q + excess)
-            steepness[side] = max(slope, 2.0 / width)
-            flow = -outward * a[side] * excess
-            characteristic[side] = flow + a[side] * slope
-            fastest[side] = flow + 0.6 * a[side] * steepness[side]
-            speed[side] = mesh.fields[RATE, panel, side * DEGREE] / steepness[side]
-            widening += speed[side]
-            stiffness -= min(1.0 / steepness[side], 0.2 * width)
-    degrees = np.zeros(2)
-    for side in range(2):
-        if not mesh.ends[side, ATTACHED]:
-            panel = side * (panels - 1)
-            surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
-            unit = depth_unit(effort)
-            miss = min(surplus + unit, 0.0) + 0.2 * max(surplus - (_SPARE_DEPTH + 1.0) * unit, 0.0)
-            speed[side] += widening / stiffness / steepness[side]
-            push = -0.5 * miss / steepness[side] / (2.0 * root * root_step)
-            speed[side] += max(push, -a[side] * steepness[side])
-            if abs(speed[side]) * duration * steepness[side] < 1e-3:
-                speed[side] = 0.0
-            length = edges[panel + 1] - edges[panel]
-            speed[side] = min(speed[side], fastest[side])
-            peclet = length * (characteristic[side] - speed[side]) / a[side]
-            degrees[side] = min(max(peclet, 1.0) ** 0.5, DEGREE - 1.0) if peclet > 0.3 else -1.0
-
-    first, last = _anchors(problem, mesh)
-    steady, diffusive = np.zeros(panels + 1), np.zeros(panels + 1)
-    for k in range(panels + 1):
-        if first > last:
-            steady[k] = 0.5 * (speed[1] - speed[0])
-            position = (2.0 * edges[k] - edges[0] - edges[panels]) / width
-            diffusive[k] = root * (speed[0] + speed[1]) * position
-        elif k < first:
-            position = (edges[k] - edges[first]) / (edges[first] - edges[0])
-            diffusive[k] = 2.0 * root * speed[0] * position
-        elif k > last:
-            position = (edges[k] - edges[last]) / (edges[panels] - edges[last])
-            diffusive[k] = 2.0 * root * speed[1] * position
-
-    for side in range(2):
-        # Near a wall an end races ahead in v. Edges follow their own level, not to be dragged along.
-        racing = problem.growth[side] > 0.0 and speed[side] > 0.0
-        k = panels - 1 if side else 1
-        while racing and 0 < k < panels and (first > last or (k > last if side else k < first)):
-            panel, node = k - side, side * DEGREE
-            slope = edge_slope(mesh, panel, side)
-            if not (1.0 - 2.0 * side) * slope * (edges[panel + 1] - edges[panel]) > 2.0:
-                break
-            _, q = coefficients_at(problem, edges[k], clock)
-            own = -mesh.fields[RATE, panel, node] / (q + mesh.fields[EXCESS, panel, node])
-            diffusive[k] = 2.0 * root * (own - steady[k])
-            k += 1 - 2 * side
-
-    excess_step = 0.0
-    for k in range(panels):
-        shrink = (diffusive[k] - diffusive[k + 1]) * root_step / (edges[k + 1] - edges[k])
-        excess_step = max(excess_step, shrink / 0.4)
-    for side in range(2):
-        end = side * panels
-        shift = (2.0 * side - 1.0) * (steady[end] * duration + diffusive[end] * root_step)
-        gap = abs(_next_kink(problem, side, edges[end]) - edges[end])
-        excess_step = max(excess_step, shift * problem.growth[side], shift / gap / 0.9)
-    return Motion(steady, diffusive, (degrees[0], degrees[1]), excess_step)
+SPARE_DEPTH = 6.0
+"""What lies this far below the window's depth is trimmed."""
+CROSSING_DEPTH = 3.0
+"""An end that is this far below it waits before it crosses a kink."""
 
 
 @bare
-def _anchors(problem: Problem, mesh: Mesh) -> tuple[int, int]:
-    """The first and last edges that must stay still. With none, the first is past the last."""
-    panels = mesh.edges.size - 1
-    first, last = panels + 1, -1
-    for k in range(panels + 1):
-        inner = 0 < k < panels
-        if is_kink(problem, mesh.edges[k]) if inner else mesh.ends[k // panels, ATTACHED] > 0.0:
-            first, last = min(first, k), k
-    return first, last
-
-
-@bare
-def _next_kink(problem: Problem, side: int, v: float) -> float:
+def next_kink(problem: Problem, side: int, v: float) -> float:
     nearest = (2.0 * side - 1.0) * math.inf
     for kink in problem.kinks:
         if min(v, nearest) < kink < max(v, nearest):
@@ -172,7 +59,7 @@ def update_end(
     mesh: Mesh,
     levels: Levels,
     side: int,
-    clock: float,
+    clock: Clock,
     elapsed: float,
     horizon: float,
 ) -> Mesh:
@@ -183,7 +70,7 @@ def update_end(
     spare = 0
     while spare < panels - 2:
         inner_depth = levels.depth[panels - 1 - spare if side else spare, (1 - side) * DEGREE]
-        if inner_depth < window_depth(effort) + _SPARE_DEPTH * depth_unit(effort):
+        if inner_depth < window_depth(effort) + SPARE_DEPTH * depth_unit(effort):
             break
         spare += 1
     if spare > 0:
@@ -200,10 +87,25 @@ def update_end(
 
     end, panel = mesh.edges[side * panels], side * (panels - 1)
     steepness = -outward * edge_slope(mesh, panel, side)
-    kink = _next_kink(problem, side, end)
+    kink = next_kink(problem, side, end)
     usual = max(steepness, 4.0 / (mesh.edges[panel + 1] - mesh.edges[panel]))
-    if abs(kink - end) * usual < 2.0:
+    lag = window_depth(effort) - levels.depth[panel, side * DEGREE]
+    behind, rising = lag > 3.0 * depth_unit(effort), mesh.fields[RATE, panel, side * DEGREE] > 0.0
+    inner = mesh.edges[panel + 1 - side]
+    if abs(kink - end) * usual < 2.0 and (
+        behind or (rising and -lag <= CROSSING_DEPTH * depth_unit(effort))
+    ):
         return _past_kink(problem, mesh, side, kink, 2.0 / usual, clock)
+    if (
+        abs(end - inner) * steepness < 1.0
+        and not (rising or behind)
+        and panels > 2
+        and is_kink(problem, inner)
+    ):
+        # The tail is about to retreat across a kink, whose edge cannot move.
+        kept = (mesh.edges[:panels] if side else mesh.edges[1:]).copy()
+        kept[-side] -= outward * 1e-3 * abs(inner - kept[1 - 3 * side])
+        return resampled(mesh, kept)
     if growth > 0.0 and math.isinf(kink) and _has_flattened(mesh, side, growth):
         pace = max(mesh.fields[RATE, panel, side * DEGREE], 1.0 / elapsed)
         here = _settling_rate(problem, side, end, clock)
@@ -211,6 +113,10 @@ def update_end(
         if 9.0 * here > pace and further > here * math.exp(0.3 * min(2.0 * growth, 1.0)):
             wanted = max(1e3 * pace, 3.0 / (effort.tolerance * horizon))
             return _attached(problem, effort, mesh, side, clock, wanted)
+    if behind and steepness > 0.0:
+        added = np.empty(1)
+        added[0] = end + outward * min(lag / usual, 0.5 * abs(kink - end))
+        return _with_edges(mesh, side, added)
     return mesh
 
 
@@ -238,7 +144,7 @@ def _has_flattened(mesh: Mesh, side: int, growth: float) -> bool:
 
 
 @internal
-def _settling_rate(problem: Problem, side: int, v: float, clock: float) -> float:
+def _settling_rate(problem: Problem, side: int, v: float, clock: Clock) -> float:
     """One over the time that the process takes to cross what lies between v and the wall."""
     a, q = coefficients_at(problem, v, clock)
     return a * problem.growth[side] * max(problem.growth[side], abs(q))
@@ -258,12 +164,12 @@ def _with_edges(mesh: Mesh, side: int, added: Array) -> Mesh:
 
 @internal
 def _past_kink(
-    problem: Problem, mesh: Mesh, side: int, kink: float, length: float, clock: float
+    problem: Problem, mesh: Mesh, side: int, kink: float, length: float, clock: Clock
 ) -> Mesh:
     outward = 2.0 * side - 1.0
     added = np.empty(2)
     added[0] = kink
-    added[1] = kink + outward * min(length, 0.5 * abs(_next_kink(problem, side, kink) - kink))
+    added[1] = kink + outward * min(length, 0.5 * abs(next_kink(problem, side, kink) - kink))
     wider = _with_edges(mesh, side, added)
     jump = outward * jump_at(problem, kink, length, clock)
     for i in range(SIZE):
@@ -273,7 +179,7 @@ def _past_kink(
 
 @internal
 def _attached(
-    problem: Problem, effort: Effort, mesh: Mesh, side: int, clock: float, wanted: float
+    problem: Problem, effort: Effort, mesh: Mesh, side: int, clock: Clock, wanted: float
 ) -> Mesh:
     """Add panels until the process settles at the rate `wanted`, and put a skirt on the last.
 
@@ -285,7 +191,12 @@ def _attached(
     _, q = coefficients_at(problem, end, clock)
     absorbing = problem.absorbing[side]
     settled = growth if absorbing else max(-outward * q, 0.0)
-    transient = -outward * min(max(-outward * slope - settled, 0.0), _wall_slope(growth))
+    transient = min(max(-outward * slope - settled, 0.0), _wall_slope(growth))
+    # A skirt holds about 1 / limit times the density at its cut. A roomy one must start nearly empty,
+    # so the density first falls as it would before an absorbing wall.
+    limit = -outward * coefficients_at(problem, 0.5 * (end + problem.reach[side]), clock)[1]
+    floor = limit / (1.0 - limit) if 0.0 < limit < 0.5 and not absorbing else math.inf
+    transient *= -outward
     cut, length, fall = end, 1.0 / max(growth, 0.5), 0.0
     where, added = np.empty(DEGREE), np.empty(1)
     while True:
@@ -300,7 +211,8 @@ def _attached(
         joint = log[(1 - side) * DEGREE]
         for i in range(SIZE):
             fading = math.exp(-growth * abs(cut + half * (outward + NODES[i]) - end))
-            log[i], excess[i] = -outward * transient * fading / growth, transient * fading
+            log[i] = math.log1p(fading / floor) - outward * transient * fading / growth
+            excess[i] = transient * fading - outward * growth * fading / (fading + floor)
             for j in range(DEGREE):
                 settled = -outward * (growth if absorbing else max(-outward * rest[j], 0.0))
                 log[i] += half * INTEGRAL_TO_NODES[i, j] * settled
@@ -309,12 +221,14 @@ def _attached(
         for i in range(SIZE):
             log[i] += shift
         cut, fall = added[0], fall + joint - log[side * DEGREE]
-        shortfall = wanted / _settling_rate(problem, side, cut, clock)
+        shortfall = wanted * max(1.0, 1.0 / floor) / _settling_rate(problem, side, cut, clock)
         cramped = outward * (problem.reach[side] - cut) < 4.0
-        if not shortfall > 1.0 or fall > 2.0 * window_depth(effort) + 50.0 or cramped:
+        piles_up = not absorbing and outward * rest[side * (DEGREE - 1)] > 0.0
+        if not (shortfall > 1.0 or piles_up) or fall > 2.0 * window_depth(effort) + 50.0 or cramped:
             mesh.ends[side, UNSETTLED] = shortfall * effort.tolerance / 3.0 if cramped else 0.0
             break
-        length = min(2.0 * length, widest_span(effort) / growth)
+        levelling = abs(growth * abs(cut - end) + math.log(floor)) < 5.0
+        length = min(2.0 * length, (2.0 if levelling else widest_span(effort)) / growth)
     mesh.ends[side, ATTACHED] = 1.0
     mesh.ends[side, SKIRT] = skirt(problem, side, cut, clock, SKIRT_WIDENING)[0]
     mesh.ends[side, LOG_CAPACITY] = math.log(mesh.ends[side, SKIRT])
