@@ -86,27 +86,38 @@ class Dynamics:
         """Rows of a and q in the chart's coordinate, and of the drift and the noise."""
         return probe(self._bare_problem(chart), np.ascontiguousarray(v), Clock(clock))
 
+    def check_starts(self, survey: Survey, x0: Array) -> None:
+        for end, wall in zip(self.domain, survey.walls, strict=True):
+            if wall.kind == "natural" and (x0 == end).any():
+                raise InputError(
+                    f"x0={end} is a natural end of {self.name}, which the process can neither "
+                    "reach nor leave. Start inside the domain."
+                )
+
+    def just_inside(self, side: int) -> float:
+        """Where the density has reached its limit at an end."""
+        inward = 1 - 2 * side
+        return float(np.nextafter(self.domain[side] + inward * 1e-100, inward * math.inf))
+
+    def departure(self, survey: Survey, side: int, t0: float, duration: float, tol: float) -> float:
+        """The v that a start on a wall reaches too soon for the difference to show."""
+        wall, delay = survey.walls[side], 1e-3 * tol * duration
+        v = (2 * side - 1) * DEPTHS
+        v = v[(v >= survey.reach[0]) & (v <= survey.reach[1])]
+        a, q, _, _ = self.coefficients(survey.chart, v, t0 + delay)
+        slow = np.flatnonzero(~(a * np.abs(q) * wall.growth * delay > 1.0))
+        # The process may be fast everywhere, but a start stays on its own side of the domain.
+        nearest = float(v[min(slow.max(initial=-1) + 1, v.size - 1)])
+        return max(nearest, 1.0) if side else min(nearest, -1.0)
+
     def chart_from(
         self, survey: Survey, x0: float, t0: float, duration: float, tol: float
     ) -> Chart:
-        """The chart whose origin is the start.
-
-        A start on a wall that the process leaves is moved to where it would be a moment later.
-        """
-        delay = 1e-3 * tol * duration
-        for side, wall in enumerate(survey.walls):
-            end = self.domain[side]
-            if x0 != end:
-                continue
-            if wall.kind == "natural":
-                raise InputError(
-                    f"x0={x0} is a natural end of {self.name}, which the process can neither "
-                    "reach nor leave. Start inside the domain."
-                )
-            v = (2 * side - 1) * DEPTHS[wall.depth >= DEPTHS]
-            a, q, _, _ = self.coefficients(survey.chart, v, t0 + delay)
-            slow = np.flatnonzero(~(a * np.abs(q) * wall.growth * delay > 1.0))
-            return recentred(survey.chart, v[min(slow[-1] + 1, v.size - 1)] if slow.size else v[0])
+        """The chart whose origin is the start, or the point of departure from a wall."""
+        self.check_starts(survey, np.array(x0))
+        if x0 in self.domain:
+            side = self.domain.index(x0)
+            return recentred(survey.chart, self.departure(survey, side, t0, duration, tol))
         return chart_at(self.lo, self.hi, x0, survey.chart.scale)
 
     def _bare_problem(self, chart: Chart) -> Problem:

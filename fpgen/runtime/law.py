@@ -13,14 +13,14 @@ from fpgen.runtime.chart import Array, coordinates, points
 from fpgen.runtime.moments import moment
 from fpgen.runtime.profile import mass_below, points_with_mass
 from fpgen.runtime.rejection import Envelope, build_envelope, draw
-from fpgen.runtime.solution import BULK_DEPTH, Solution, solve
+from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH, Solution, solve
 
 if TYPE_CHECKING:
     from fpgen.runtime.process import Process
 
 # Tails are solved again to these depths, each when a point beyond the one before is asked for.
-_DEPTHS = (BULK_DEPTH, 150.0, 1_000.0)
-_REMOTE_DEPTHS = (30_000.0, 1_000_000.0)
+_DEPTHS = (BULK_DEPTH, 150.0, PROMISED_DEPTH)
+_REMOTE_DEPTHS = (30_000.0, DEEPEST)
 _PROMISED_DEVIATIONS = 15.0
 
 
@@ -196,10 +196,10 @@ class Law:
             return result
         lo, hi = self._process._domain
         inside = (x > lo) & (x < hi)
-        for end, wall, inward in zip((lo, hi), self._survey.walls, (1, -1), strict=True):
+        for side, (end, wall) in enumerate(zip((lo, hi), self._survey.walls, strict=True)):
             if math.isfinite(end) and (x == end).any():
                 if abs(wall.power) < 1e-9:
-                    nearest = np.nextafter(end + inward * 1e-100, end + inward * math.inf)
+                    nearest = self._process._dynamics.just_inside(side)
                     result[x == end] = self._inner_logpdf(np.array([nearest]), remote)
                 elif wall.power < 0:
                     result[x == end] = np.inf
@@ -208,7 +208,7 @@ class Law:
 
     def _inner_logpdf(self, x: Array, remote: bool) -> Array:
         result, waiting = np.empty(x.size), np.arange(x.size)
-        remote = remote and self._solution().log_mass > -BULK_DEPTH
+        remote = remote and bool(self._solution().log_mass > -BULK_DEPTH)
         for depth in _DEPTHS + _REMOTE_DEPTHS * remote:
             if not waiting.size:
                 break
@@ -216,7 +216,7 @@ class Law:
                 solution = self._solution(depth)
             except AccuracyError:
                 low, high = self._promised_range()
-                if ((x[waiting] > low) & (x[waiting] < high)).any():
+                if depth <= PROMISED_DEPTH or ((x[waiting] > low) & (x[waiting] < high)).any():
                     raise
                 break  # So far out, only a finite value is promised: keep the extrapolated one.
             result[waiting], trusted = solution.logpdf(x[waiting])

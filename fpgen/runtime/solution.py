@@ -19,6 +19,10 @@ from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
 
 BULK_DEPTH = 15.0
 """Covers the 1e-6 and 1 - 1e-6 quantiles."""
+PROMISED_DEPTH = 1_000.0
+"""Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""
+DEEPEST = 1_000_000.0
+"""Beyond this the log density is extrapolated."""
 
 _LEAST_LOG_SURVIVAL = math.log(1e-6)
 _TIGHTEST = 1e-12

@@ -1,0 +1,1 @@
+"""Laws from many starts at once, interpolated between a few that are solved."""

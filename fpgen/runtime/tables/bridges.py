@@ -1,0 +1,260 @@
+"""Paths conditioned on their end, by Doob's transform.
+
+A step from v to w is weighted by h(w), the density of going on from w to the end point (or the
+chance of it, for an absorbing wall). That needs no reversibility, so models may depend on time.
+"""
+
+import functools
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from fpgen.errors import AccuracyError, InputError
+from fpgen.runtime.chart import LINEAR, Array
+from fpgen.runtime.dynamics import Dynamics
+from fpgen.runtime.march.basis import NODES, NODES_TO_POWERS
+from fpgen.runtime.profile import Profile, cells_of, log_density, points_with_mass
+from fpgen.runtime.solution import Solution
+from fpgen.runtime.tables.densities import transition_logpdf
+from fpgen.runtime.tables.paths import fill_steps, step_keys
+from fpgen.runtime.tables.starts import Starts, interpolation_error, nodes_on, weights_at
+from fpgen.runtime.tables.steps import StepLaw, StepTable
+
+_START_DEPTH = 20.0
+"""A bridge is this unlikely to lie outside the range for which the next step is tabulated."""
+_END_DEPTH = 34.0
+"""And this unlikely to lie outside the range at which a step's law is cut off."""
+_MOST_PIECES = 1_000
+_FLAT = np.zeros((2, 3))
+
+
+def draw_bridges(
+    dynamics: Dynamics,
+    x0: float,
+    x1: float,
+    times: Array,
+    count: int,
+    tol: float,
+    generator: np.random.Generator,
+) -> Array:
+    starts = Starts(dynamics, float(times[0]), float(times[-1]))
+    dynamics.check_starts(starts.survey, np.array([x0]))
+    paths = np.full((count, times.size), x0)
+    paths[:, -1] = x1
+    for end, wall in zip(dynamics.domain, starts.survey.walls, strict=True):
+        if wall.kind == "absorbing" and x0 == end:
+            if x1 == end:
+                return paths
+            raise InputError(
+                f"x0={x0} is an absorbing wall of {dynamics.name}, so no path leaves it for x1={x1}. Start inside the domain."
+            )
+        if wall.kind == "natural" and x1 == end:
+            raise InputError(
+                f"x1={x1} is a natural end of {dynamics.name}, which no path reaches. End inside the domain."
+            )
+    if times.size > 2 and count:
+        fill_steps(
+            starts, _Bridge(starts, x0, x1, times, tol).table_for, paths, times.size - 2, generator
+        )
+    return paths
+
+
+class _Bridge:
+    """Index k stands for the inner time `times[k + 1]`."""
+
+    def __init__(self, starts: Starts, x0: float, x1: float, times: Array, tol: float) -> None:
+        self._starts, self._times, self._tol = starts, times, tol
+        self._durations, self._keys = step_keys(starts, times)
+        # h is flat beyond the limits, and a wall that can be left is approached from there.
+        self._limits = starts.limits(float(times[0]), min(self._durations), tol)
+        self._v0, self._v1 = np.clip(starts.coordinate(np.array([x0, x1])), *self._limits).tolist()
+        self._steps: dict[tuple[Hashable, float], Solution] = {}
+
+        ends = starts.state(np.array([self._v0, self._v1]))
+        ends[1] = (
+            np.clip(ends[1], starts.dynamics.just_inside(0), starts.dynamics.just_inside(1))
+            if math.isfinite(self._v1)
+            else x1
+        )
+        surprise = self._surprise(float(ends[0]), float(ends[1]))
+        self._depth = surprise + _END_DEPTH + 6.0
+        # Deep in a tail the solver's tolerance is relative, and here it must be absolute.
+        self._solver_tol = 0.3 * tol / max(1.0, surprise / 2)
+        elapsed = (times[1:] - times[0]).tolist()
+        *self._forward, whole = starts.solve(
+            self._v0, float(times[0]), elapsed, self._solver_tol, self._depth, self._smallest_atom
+        )
+        self._log_total = self._arrival(whole, self._v0)
+        self._onward = self._fit_onward()
+        ranges = [self._ranges(k) for k in range(len(self._forward))]
+        self._start_ranges, self._end_ranges = zip(*ranges, strict=True)
+
+    @property
+    def _smallest_atom(self) -> float:
+        return math.exp(-min(self._depth, 680.0)) if math.isinf(self._v1) else 1.0
+
+    def _surprise(self, x0: float, x1: float) -> float:
+        """Roughly minus the log of the chance of ending near x1."""
+        (t0, t1), starts = self._times[[0, -1]], self._starts
+        log = float(
+            transition_logpdf(starts.dynamics, *np.array([[x0], [x1], [t0], [t1]]), 1e-3)[0]
+        )
+        if math.isfinite(self._v1):
+            v1 = starts.coordinate(np.array([x1]))
+            a, _, _, noise = starts.dynamics.coefficients(starts.chart, v1, float(t1))[:, 0]
+            # Near a wall, one unit of v is less than a step's standard deviation.
+            to_wall = math.inf if starts.chart.kind == LINEAR else 0.5 / a
+            log += math.log(abs(noise) * math.sqrt(min(*self._durations, to_wall)))
+        return max(-log, 0.0)
+
+    def _arrival(self, law: Solution, origin: float) -> float:
+        if math.isinf(self._v1):
+            return math.log(max(law.atoms[self._v1 > 0], self._smallest_atom))
+        return float(log_density(law.profile, np.array([self._v1 - origin]))[0])
+
+    def _onward_from(self, v: float, wanted: Array) -> Array:
+        """log h at each inner time. Those not wanted may be left at zero."""
+        starts, inner, end = self._starts, self._times[1:-1], self._times[-1]
+        effort = self._solver_tol, self._depth, self._smallest_atom
+        logs = np.zeros(inner.size)
+        if starts.dynamics.time_dependent:
+            laws = [
+                starts.solve(v, float(t0), [float(end - t0)], *effort)[0] for t0 in inner[wanted]
+            ]
+        else:
+            laws = starts.solve(v, 0.0, (end - inner[wanted])[::-1].tolist(), *effort)[::-1]
+        logs[wanted] = [self._arrival(law, v) for law in laws]
+        return logs
+
+    def _fit_onward(self) -> list[Profile]:
+        """log h as a polynomial on pieces, accurate wherever the bridge may be."""
+        reached = np.array([self._reached(law) for law in self._forward])
+        pieces: list[list[tuple[float, float, Array]]] = [[] for _ in self._forward]
+        waiting = [(float(reached[:, 0].min()), float(reached[:, 1].max()), np.arange(len(pieces)))]
+        for _ in range(_MOST_PIECES):
+            if not waiting:
+                return [self._joined(found) for found in pieces]
+            lo, hi, wanted = waiting.pop()
+            wanted = wanted[(reached[wanted, 0] < hi) & (reached[wanted, 1] > lo)]
+            if wanted.size and not self._starts.kinks_between(lo, hi).size:
+                values = np.array([self._onward_from(v, wanted) for v in nodes_on(lo, hi).tolist()])
+                errors, v = interpolation_error(values), np.linspace(lo, hi, 201)
+                fitted, unfit = weights_at(v, lo, hi) @ values, []
+                for k in wanted.tolist():
+                    joint = log_density(self._forward[k].profile, v - self._v0) + fitted[:, k]
+                    chance = joint.max() + math.log(hi - lo) - self._log_total + 10 * errors[k]
+                    if chance < -_END_DEPTH:
+                        continue
+                    if errors[k] > min(
+                        0.2 * self._tol * math.exp(max(-chance - _START_DEPTH, 0.0)), 0.1
+                    ):
+                        unfit.append(k)
+                    else:
+                        pieces[k].append((lo, hi, values[:, k]))
+                wanted = np.array(unfit, dtype=np.intp)
+            if wanted.size:
+                middle = self._starts.split_point(lo, hi)
+                waiting += [(middle, hi, wanted), (lo, middle, wanted)]
+        raise self._failure("the chance of reaching x1 changes too quickly with the state")
+
+    def _reached(self, law: Solution) -> Array:
+        """Where a free path could be, and still matter."""
+        edges = law.profile.edges
+        v = np.unique(np.linspace(edges[:-1], edges[1:], 9))
+        above = np.flatnonzero(
+            log_density(law.profile, v) > law.cells.log_scale - law.log_mass - self._depth
+        )
+        ends = v[[max(above[0] - 1, 0), min(above[-1] + 1, v.size - 1)]] + self._v0
+        lo, hi = np.clip(ends, *self._limits)
+        return np.array([min(lo, self._limits[1] - 1), max(hi, self._limits[0] + 1)])
+
+    def _joined(self, pieces: list[tuple[float, float, Array]]) -> Profile:
+        """Pieces left out as negligible, between those kept, are filled with a tiny h."""
+        if not pieces:
+            raise self._failure("no likely route to x1 was found")
+        edges, values = [pieces[0][0]], []
+        for lo, hi, logs in pieces:
+            if lo > edges[-1]:
+                edges.append(lo)
+                values.append(np.full(NODES.size, self._log_total - 3 * self._depth))
+            edges.append(hi)
+            values.append(logs)
+        tails = np.array([[values[0][0], 0.0, 0.0], [values[-1][-1], 0.0, 0.0]])
+        return _profile(np.array(edges), np.array(values), tails)
+
+    def _weighted(
+        self, k: int, law: Solution, origin: float, lo: float, hi: float
+    ) -> tuple[StepLaw, float]:
+        """The law times h, between lo and hi, scaled to a mass of one, and the log of its mass."""
+        onward = self._onward[k]
+        edges = np.union1d(law.profile.edges + origin, onward.edges)
+        lo, hi = max(lo, law.profile.edges[0] + origin), min(hi, law.profile.edges[-1] + origin)
+        if not lo < hi:
+            raise self._failure("a step could not be followed far enough into its tail")
+        edges = np.concatenate([[lo], edges[(edges > lo) & (edges < hi)], [hi]])
+        v = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES * (1 - 1e-12)) / 2).ravel()
+        logs = (log_density(law.profile, v - origin) + log_density(onward, v)).reshape(
+            -1, NODES.size
+        )
+        profile = _profile(edges, logs, _FLAT)
+        cells = cells_of(profile)
+        atoms = np.array(law.atoms) * [self._v1 == -math.inf, self._v1 == math.inf]
+        with np.errstate(divide="ignore"):
+            log_mass = float(
+                np.logaddexp(cells.log_scale + np.log(cells.cumulative[-1]), np.log(atoms.sum()))
+            )
+            lower, upper = np.exp(np.log(atoms) - log_mass).tolist()
+        profile.powers[:, 0] -= log_mass
+        return StepLaw(
+            0.0, profile, cells._replace(log_scale=cells.log_scale - log_mass), (lower, upper)
+        ), log_mass
+
+    def _ranges(self, k: int) -> tuple[tuple[float, float], tuple[float, float]]:
+        """Where the bridge may be at an inner time. Chapman-Kolmogorov checks h on the way."""
+        lo, hi = self._onward[k].edges[[0, -1]].tolist()
+        cut = -math.inf if lo <= self._limits[0] else lo, math.inf if hi >= self._limits[1] else hi
+        law, log_mass = self._weighted(k, self._forward[k], self._v0, *cut)
+        if not abs(log_mass - self._log_total) <= self._tol:
+            raise self._failure(
+                "its routes do not add up to the chance of x1", abs(log_mass - self._log_total)
+            )
+        tail = min(math.exp(-_START_DEPTH) / max(law.mass, 1e-300), 0.1)
+        masses = np.array([tail, 1 - tail]) * law.cells.cumulative[-1]
+        lo, hi = np.clip(points_with_mass(law.profile, law.cells, masses), *self._limits).tolist()
+        return (lo, hi), cut
+
+    def table_for(self, step: int) -> tuple[StepTable, bool]:
+        key, t0, duration = self._keys[step], float(self._times[step]), self._durations[step]
+        later = set(self._keys[step:])
+        self._steps = {entry: law for entry, law in self._steps.items() if entry[0] in later}
+
+        def law_from(v0: float) -> StepLaw:
+            if (key, v0) not in self._steps:
+                effort = self._solver_tol, self._depth, self._smallest_atom
+                (self._steps[key, v0],) = self._starts.solve(v0, t0, [duration], *effort)
+            return self._weighted(step, self._steps[key, v0], v0, *self._end_ranges[step])[0]
+
+        limits = self._start_ranges[step - 1] if step else (self._v0, self._v0)
+        table = StepTable(self._starts, law_from, limits, 0.7 * self._tol)
+        table.reserve(*self._whole_range)
+        return table, False
+
+    @functools.cached_property
+    def _whole_range(self) -> tuple[float, float]:
+        return min(lo for lo, _ in self._start_ranges), max(hi for _, hi in self._start_ranges)
+
+    def _failure(self, reason: str, error: float = math.inf) -> AccuracyError:
+        return AccuracyError(
+            f"The bridge of {self._starts.dynamics.name} could not be solved to tol={self._tol:g}: "
+            f"{reason}. Pass a larger tol, or an end point that is less unlikely.",
+            error,
+        )
+
+
+def _profile(edges: Array, values: Array, tails: Array) -> Profile:
+    """From the values on each panel's nodes."""
+    middle = values[:, NODES.size // 2]
+    powers = (values - middle[:, None]) @ NODES_TO_POWERS.T
+    powers[:, 0] = middle
+    return Profile(edges, np.ascontiguousarray(powers), tails)

@@ -1,0 +1,98 @@
+"""Starts as points of one shared coordinate, and the pieces over which laws are interpolated."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpgen.runtime.chart import Array, coordinates, points, recentred
+from fpgen.runtime.dynamics import Dynamics
+from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_MODES
+from fpgen.runtime.profile import Cells, Profile, points_with_mass
+from fpgen.runtime.solution import Solution, solve
+
+_MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
+
+
+class Starts:
+    """A process over a stretch of time, in the coordinate v of its survey's chart.
+
+    An absorbing wall is at an infinite v.
+    """
+
+    def __init__(self, dynamics: Dynamics, t0: float, t1: float) -> None:
+        self.dynamics, self.survey = dynamics, dynamics.survey(t0, t1)
+        self.chart = self.survey.chart
+        self.absorbing = [wall.kind == "absorbing" for wall in self.survey.walls]
+        self.kinks = coordinates(self.chart, self.survey.kinks)[0]
+
+    def coordinate(self, x: Array) -> Array:
+        """Infinite on a wall of any kind."""
+        v = np.where(x == self.dynamics.lo, -np.inf, np.inf)
+        inside = (x > self.dynamics.lo) & (x < self.dynamics.hi)
+        v[inside] = coordinates(self.chart, x[inside])[0]
+        return v
+
+    def state(self, v: Array) -> Array:
+        return points(self.chart, np.ascontiguousarray(v))[0]
+
+    def limits(self, t0: float, duration: float, tol: float) -> tuple[float, float]:
+        """Starts beyond these are so near a wall that they leave that they act as one start."""
+        lower, upper = (
+            self.dynamics.departure(self.survey, side, t0, duration, tol)
+            if wall.kind in ("reflecting", "entrance") and wall.growth > 0
+            else (2 * side - 1) * math.inf
+            for side, wall in enumerate(self.survey.walls)
+        )
+        return lower, upper
+
+    def solve(
+        self,
+        v0: float,
+        t0: float,
+        durations: Sequence[float],
+        tol: float,
+        depth: float,
+        smallest_atom: float = 1.0,
+    ) -> list[Solution]:
+        """Their own coordinate is v - v0."""
+        chart = recentred(self.chart, v0)
+        return solve(self.dynamics, self.survey, chart, t0, durations, tol, depth, smallest_atom)
+
+    def split_point(self, lo: float, hi: float) -> float:
+        """The middle, or the kink nearest to it."""
+        middle, inside = (lo + hi) / 2, self.kinks_between(lo, hi)
+        return float(inside[np.argmin(np.abs(inside - middle))]) if inside.size else middle
+
+    def kinks_between(self, lo: float, hi: float) -> Array:
+        return self.kinks[(self.kinks > lo) & (self.kinks < hi)]
+
+
+def nodes_on(lo: float, hi: float) -> Array:
+    """Where a piece is solved. Neighbours and halves share their ends exactly."""
+    if lo == hi:
+        return np.array([lo])
+    nodes = (lo + hi) / 2 + (hi - lo) / 2 * NODES
+    nodes[[0, -1]] = lo, hi
+    return nodes
+
+
+def weights_at(v: Array, lo: float, hi: float) -> Array:
+    """`[point, node]`: the weights that interpolate between `nodes_on(lo, hi)`."""
+    if lo == hi:
+        return np.ones((v.size, 1))
+    return np.polynomial.legendre.legvander((2 * v - lo - hi) / (hi - lo), DEGREE) @ NODES_TO_MODES
+
+
+def interpolation_error(values: Array) -> Array:
+    """From the highest modes of the values on a piece's nodes, which run along the first axis."""
+    if values.shape[0] == 1:
+        return np.zeros(values.shape[1:])
+    second, highest = np.abs(np.tensordot(NODES_TO_MODES[-2:], values - values[0], axes=1))
+    return np.maximum(highest, 0.25 * second)
+
+
+def centre_and_spread(profile: Profile, cells: Cells) -> tuple[float, float]:
+    """Of the part that is not absorbed. Narrow laws look alike once aligned by these."""
+    low, middle, high = points_with_mass(profile, cells, _MIDDLE_SHARES * cells.cumulative[-1])
+    return float(middle), float(high - low) / 2

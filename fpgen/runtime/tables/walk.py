@@ -1,0 +1,146 @@
+"""The compiled step of many paths through a table."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpgen.runtime.chart import Array, Chart, locate
+from fpgen.runtime.jit import compiled
+from fpgen.runtime.profile import interval_of
+from fpgen.runtime.streams import Seeds, next_bits
+
+if TYPE_CHECKING:
+    from .steps import Piece
+
+Entries = NDArray[np.float32]
+
+_KEEP, _ALIAS, _TILT = range(3)
+_SCALE, _ROWS, _CELLS, _FIRST_ROW, _FIRST_CELL, _FIRST_ENTRY = range(6)
+
+
+class Packed(NamedTuple):
+    """A table's pieces, end to end in flat arrays."""
+
+    limits: tuple[float, float]
+    bounds: Array
+    """Where each piece begins, and where the last ends."""
+    layout: Array
+    frames: Array
+    cells: Array
+    """Each cell's left edge and width."""
+    entries: Entries
+
+
+def pack(pieces: Sequence["Piece"], limits: tuple[float, float]) -> Packed:
+    layout, cells, offsets = [], [], np.zeros(3)
+    for piece in pieces:
+        rows, count = piece.entries.shape[:2]
+        scale = (rows - 1) / (piece.hi - piece.lo) if piece.lo < piece.hi else 0.0
+        layout.append([scale, rows - 1, count, *offsets])
+        offsets += rows, count, rows * count
+        cells += [
+            np.column_stack([piece.edges[:-1], np.diff(piece.edges)]),
+            [[-np.inf, 0], [np.inf, 0]],
+        ]
+    return Packed(
+        limits,
+        np.array([piece.lo for piece in pieces] + [pieces[-1].hi]),
+        np.array(layout, dtype=np.float64),
+        np.concatenate([piece.frames for piece in pieces]),
+        np.concatenate(cells),
+        np.concatenate([piece.entries.reshape(-1, 3) for piece in pieces]),
+    )
+
+
+@compiled
+def alias_rows(masses: Array) -> Entries:
+    """Walker's alias table for each row, which holds the masses of half cells and then two atoms.
+
+    A draw lies a fraction u + tilt · u · (1 - u) across its cell, for a uniform u.
+    """
+    rows, count = masses.shape[0], masses.shape[1] // 2 + 1
+    entries = np.zeros((rows, count, 3), np.float32)
+    weights, stack = np.empty(count), np.empty(count, np.int64)
+    for row in range(rows):
+        total = 0.0
+        for cell in range(count):
+            if cell < count - 2:
+                weights[cell] = masses[row, 2 * cell] + masses[row, 2 * cell + 1]
+                share = masses[row, 2 * cell] / weights[cell] if weights[cell] > 0.0 else 0.5
+                tilt = (0.5 - share) / max(share * (1.0 - share), 1e-9)
+                entries[row, cell, _TILT] = min(max(tilt, -0.999), 0.999)
+            else:
+                weights[cell] = masses[row, cell + count - 2]
+            total += weights[cell]
+        light, heavy = 0, count
+        for cell in range(count):
+            weights[cell] *= count / total
+            entries[row, cell, _KEEP], entries[row, cell, _ALIAS] = 1.0, cell
+            if weights[cell] < 1.0:
+                stack[light] = cell
+                light += 1
+            else:
+                heavy -= 1
+                stack[heavy] = cell
+        while light > 0 and heavy < count:
+            cell, donor = stack[light - 1], stack[heavy]
+            entries[row, cell, _KEEP], entries[row, cell, _ALIAS] = weights[cell], donor
+            weights[donor] -= 1.0 - weights[cell]
+            if weights[donor] < 1.0:
+                stack[light - 1] = donor
+                heavy += 1
+            else:
+                light -= 1
+    return entries
+
+
+@compiled
+def walk(table: Packed, seed: Seeds, positions: Array, extent: Array) -> None:
+    """Move each path that is not absorbed. `extent` gets the least and greatest of those left."""
+    state = seed[0], seed[1], seed[2], seed[3]
+    least, greatest = math.inf, -math.inf
+    layout, frames, entries = table.layout, table.frames, table.entries
+    for path in range(positions.size):
+        if math.isinf(positions[path]):
+            continue
+        v = min(max(positions[path], table.limits[0]), table.limits[1])
+        piece = np.uint64(interval_of(table.bounds, v))
+        place = (v - table.bounds[piece]) * layout[piece, _SCALE]
+        below = min(np.int64(place), np.int64(layout[piece, _ROWS]) - 1)
+        fraction, count = place - below, np.int64(layout[piece, _CELLS])
+
+        bits, state = next_bits(state)
+        row = below + np.int64(np.int64(bits >> np.uint64(44)) * 2.0**-20 + 2.0**-21 < fraction)
+        choice = np.int64(bits & np.uint64(2**44 - 1)) * 2.0**-44 * count
+        first = np.int64(layout[piece, _FIRST_ENTRY]) + row * count
+        column = np.int64(choice)
+        entry = np.uint64(first + column)
+        alias = np.int64(entries[entry, _ALIAS])
+        cell = alias + (column - alias) * np.int64(choice - column < entries[entry, _KEEP])
+
+        bits, state = next_bits(state)
+        u = np.int64(bits >> np.uint64(11)) * 2.0**-53
+        across = u + entries[np.uint64(first + cell), _TILT] * u * (1.0 - u)
+        index = np.uint64(np.int64(layout[piece, _FIRST_CELL]) + cell)
+        frame = np.uint64(np.int64(layout[piece, _FIRST_ROW]) + below)
+        after = frame + np.uint64(1)
+        centre = frames[frame, 0] + fraction * (frames[after, 0] - frames[frame, 0])
+        spread = frames[frame, 1] + fraction * (frames[after, 1] - frames[frame, 1])
+        v = centre + spread * (table.cells[index, 0] + across * table.cells[index, 1])
+        positions[path] = v
+        if not math.isinf(v):
+            least, greatest = min(least, v), max(greatest, v)
+    extent[0], extent[1] = least, greatest
+
+
+@compiled
+def write_states(
+    chart: Chart, columns: Array, paths: Array, first: int, begin: int, end: int
+) -> None:
+    """`columns[k, path]`, in v, goes to `paths[path, first + k]` for the paths from begin to end."""
+    for path in range(begin, end):
+        for k in range(columns.shape[0]):
+            paths[path, first + k] = locate(chart, columns[k, path])[0]
