@@ -6,8 +6,8 @@ import numpy as np
 
 from fpgen.runtime.chart import Array, points
 from fpgen.runtime.march.basis import POINT_WEIGHTS, POINTS
+from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import log_density
-from fpgen.runtime.solution import Solution
 
 
 def moment(solution: Solution, centre: float, order: int, tol: float) -> tuple[float, bool]:

@@ -95,6 +95,25 @@ class Process:
         )
         return result[()]
 
+    def loglik(
+        self,
+        times: ArrayLike,
+        data: Any,
+        *,
+        x0: Any = None,
+        t0: float | None = None,
+        tol: float | None = None,
+    ) -> float:
+        """The log-likelihood of a series, with each observation's term held to `tol` (1e-6).
+
+        `data` is an array of states, in which NaN is a gap, and the result is conditional on the
+        first. Or it is `fpgen.Binomial` or `fpgen.Gaussian`, for a hidden path that starts from
+        `x0`, a point or a scipy distribution, at `t0`, which is `times[0]` by default.
+        """
+        from fpgen.inference.likelihood import loglik
+
+        return loglik(self, times, data, x0, t0, tol)
+
     def paths(
         self, x0: ArrayLike, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None
     ) -> Array:

@@ -2,13 +2,19 @@
 
 import difflib
 import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from fpgen.errors import InputError
 from fpgen.runtime.arguments import as_number
 from fpgen.runtime.kernels import Kernels
 from fpgen.runtime.process import Process
+
+if TYPE_CHECKING:
+    from fpgen.inference.result import Fit
 
 
 class Solver:
@@ -43,7 +49,52 @@ class Solver:
         if missing:
             raise InputError(f"{model} needs a value for {', '.join(missing)}. {known}")
         values = [as_number(name, given[name]) for name in self.parameters]
+        if len(self._kernels.states) == 2:
+            from fpgen.runtime.plane.process import PlaneProcess
+
+            return PlaneProcess(self._kernels, np.array(values, dtype=np.float64))
         return Process(self._kernels, np.array(values, dtype=np.float64))
+
+    def fit(
+        self,
+        times: ArrayLike,
+        data: Any,
+        start: Mapping[str, float],
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        x0: Any = None,
+        t0: float | None = None,
+        tol: float | None = None,
+    ) -> "Fit":
+        """Maximise `process.loglik(times, data, x0=x0, t0=t0, tol=tol)`, from the guess `start`.
+
+        Parameters in `fixed` keep their values. A fit that does not converge warns, and returns the
+        best point that it found with `converged` false and the reason in `message`.
+        """
+        from fpgen.inference.fitting import fit
+
+        return fit(self, times, data, start, fixed, bounds, x0, t0, tol)
+
+    def simulate(
+        self,
+        parameters: Iterable[Mapping[str, float]],
+        x0: ArrayLike,
+        times: ArrayLike,
+        n: int,
+        *,
+        rng: Any = None,
+        executor: Any = None,
+        tol: float | None = None,
+    ) -> NDArray[np.float64]:
+        """`n` paths for each dict in `parameters`, stacked on a first axis.
+
+        `executor` is a `concurrent.futures` executor or a Dask client. The result depends on `rng`
+        alone, whoever does the work.
+        """
+        from fpgen.inference.simulation import simulate
+
+        return simulate(self, parameters, x0, times, n, rng, executor, tol)
 
     def __repr__(self) -> str:
         return f"<Solver for {self._kernels.name}({', '.join(self.parameters)})>"

@@ -6,6 +6,7 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled, internal
+from fpgen.runtime.march.attachment import put_skirt, update_skirt
 from fpgen.runtime.march.basis import DEGREE
 from fpgen.runtime.march.mesh import (
     ATTACHED,
@@ -52,6 +53,9 @@ def advance(
     """
     if mesh.edges.size == 0:
         mesh, progress[AGE] = first_mesh(problem, effort, span, horizon)
+    for side in range(2):
+        if mesh.ends[side, ATTACHED] and progress[LOG_STEP] == 0.0:
+            put_skirt(problem, mesh, side, clock_at(problem, span, progress[AGE]))
     levels = measure_levels(problem, effort, mesh)
     while progress[AGE] < goal and progress[WORK] < progress[PAUSE]:
         age, opening = progress[AGE], progress[LOG_STEP] == 0.0
@@ -135,7 +139,9 @@ def _maintained(
     """Change the mesh at its ends if either needs it, or else inside."""
     clock, changed = clock_at(problem, span, age), False
     for side in range(2):
-        new = update_end(problem, effort, mesh, levels, side, clock, span.begins + age, horizon)
+        new = update_skirt(problem, effort, mesh, side, clock, span.begins + age, horizon)
+        if new.edges.size == mesh.edges.size:
+            new = update_end(problem, effort, mesh, levels, side, clock, span.begins + age)
         if new.edges.size != mesh.edges.size:
             mesh, levels, changed = new, measure_levels(problem, effort, new), True
     return mesh if changed else adapted(problem, effort, mesh, levels, errors, clock)

@@ -138,6 +138,23 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
     return Mesh(edges, fields, mesh.ends)
 
 
+@internal
+def with_edges(mesh: Mesh, side: int, added: Array) -> Mesh:
+    """`added` runs outward."""
+    kept = mesh.edges.size
+    edges = np.empty(kept + added.size)
+    for k in range(kept):
+        edges[k if side else k + added.size] = mesh.edges[k]
+    for k in range(added.size):
+        edges[kept + k if side else added.size - 1 - k] = added[k]
+    return resampled(mesh, edges)
+
+
+@internal
+def without_panels(mesh: Mesh, side: int, count: int) -> Mesh:
+    return resampled(mesh, mesh.edges[:-count] if side else mesh.edges[count:])
+
+
 @bare
 def edge_slope(mesh: Mesh, panel: int, side: int) -> float:
     """The slope of the log density over the outer few nodes, which ignores small wiggles."""
@@ -152,6 +169,15 @@ def is_kink(problem: Problem, v: float) -> bool:
         if kink == v:
             return True
     return False
+
+
+@bare
+def next_kink(problem: Problem, side: int, v: float) -> float:
+    nearest = (2.0 * side - 1.0) * math.inf
+    for kink in problem.kinks:
+        if min(v, nearest) < kink < max(v, nearest):
+            nearest = kink
+    return nearest
 
 
 @internal

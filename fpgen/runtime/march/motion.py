@@ -21,6 +21,7 @@ from fpgen.runtime.march.mesh import (
     depth_unit,
     edge_slope,
     is_kink,
+    next_kink,
     window_depth,
 )
 from fpgen.runtime.march.problem import (
@@ -32,7 +33,7 @@ from fpgen.runtime.march.problem import (
     coefficients_at,
 )
 from fpgen.runtime.march.stage import FIT_DEGREE, HELD_SLOPE
-from fpgen.runtime.march.window import CROSSING_DEPTH, SPARE_DEPTH, next_kink
+from fpgen.runtime.march.window import CROSSING_DEPTH, SPARE_DEPTH
 
 _MANY_PANELS = 24
 """So many resolve fine structure in the coefficients, which stays put. Then so do the inner panels."""

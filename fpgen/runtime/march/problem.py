@@ -56,8 +56,8 @@ class Effort(NamedTuple):
     """Tails are kept accurate down to a mass of exp(-depth)."""
     log_survival: float
     """The log of the unabsorbed mass expected at the end, which `depth` is measured from."""
-    smallest_atom: float
-    """Atoms above this are wanted to a relative tolerance."""
+    smallest_atoms: tuple[float, float]
+    """Atoms above these are wanted to a relative tolerance."""
 
 
 class Span(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.lanes import LANES, get, load, put, splat, store
+from fpgen.runtime.march.attachment import SKIRT_WIDENING
 from fpgen.runtime.march.basis import (
     DEGREE,
     NODES_TO_POINTS,
@@ -34,7 +35,6 @@ from fpgen.runtime.march.motion import SPREADING, VELOCITY, Motion, shift_of, sp
 from fpgen.runtime.march.problem import Effort, Problem, Span, clock_at, coefficients
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.march.stage import AT_WALL, CONSTANT, DRAINS, PER_RATE, solve_stage
-from fpgen.runtime.march.window import SKIRT_WIDENING
 from fpgen.runtime.march.workspace import (
     BASE,
     CARRIED,
@@ -141,7 +141,7 @@ def take_step(
             for index in range(stages):
                 ends[side, ATOM] += method.weights[stages - 1, index] * end_slopes[index, side]
                 estimate += method.error_weights[index] * end_slopes[index, side]
-            scale = max(ends[side, ATOM], effort.smallest_atom)
+            scale = max(ends[side, ATOM], effort.smallest_atoms[side])
             error = max(error, abs(estimate) / (effort.tolerance * scale))
     return Mesh(edges, fields, ends), error / _TIME_SLACK
 

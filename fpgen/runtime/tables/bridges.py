@@ -14,17 +14,19 @@ from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.chart import LINEAR, Array
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import NODES, NODES_TO_POWERS
+from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Profile, cells_of, log_density, points_with_mass
-from fpgen.runtime.solution import Solution
 from fpgen.runtime.tables.densities import transition_logpdf
 from fpgen.runtime.tables.paths import fill_steps, step_keys
-from fpgen.runtime.tables.starts import Starts, interpolation_error, nodes_on, weights_at
+from fpgen.runtime.tables.starts import (
+    Starts,
+    atoms_wanted,
+    interpolation_error,
+    nodes_on,
+    weights_at,
+)
 from fpgen.runtime.tables.steps import StepLaw, StepTable
 
-_START_DEPTH = 20.0
-"""A bridge is this unlikely to lie outside the range for which the next step is tabulated."""
-_END_DEPTH = 34.0
-"""And this unlikely to lie outside the range at which a step's law is cut off."""
 _MOST_PIECES = 1_000
 _FLAT = np.zeros((2, 3))
 
@@ -78,21 +80,20 @@ class _Bridge:
             else x1
         )
         surprise = self._surprise(float(ends[0]), float(ends[1]))
-        self._depth = surprise + _END_DEPTH + 6.0
+        # A step is tabulated for the starts that the bridge has a chance of exp(-_start_depth) to
+        # pass, and cut off at the ends that it has a chance of exp(-_end_depth) to pass.
+        self._start_depth = 4.0 - math.log(tol)
+        self._end_depth = self._start_depth + 2.0 - math.log(tol)
+        self._depth = surprise + self._end_depth + 2.0
         # Deep in a tail the solver's tolerance is relative, and here it must be absolute.
-        self._solver_tol = 0.3 * tol / max(1.0, surprise / 2)
+        solver_tol = 0.3 * tol / max(1.0, surprise / 2)
+        self._effort = solver_tol, self._depth, atoms_wanted(self._v1, self._depth)
         elapsed = (times[1:] - times[0]).tolist()
-        *self._forward, whole = starts.solve(
-            self._v0, float(times[0]), elapsed, self._solver_tol, self._depth, self._smallest_atom
-        )
+        *self._forward, whole = starts.solve(self._v0, float(times[0]), elapsed, *self._effort)
         self._log_total = self._arrival(whole, self._v0)
         self._onward = self._fit_onward()
         ranges = [self._ranges(k) for k in range(len(self._forward))]
         self._start_ranges, self._end_ranges = zip(*ranges, strict=True)
-
-    @property
-    def _smallest_atom(self) -> float:
-        return math.exp(-min(self._depth, 680.0)) if math.isinf(self._v1) else 1.0
 
     def _surprise(self, x0: float, x1: float) -> float:
         """Roughly minus the log of the chance of ending near x1."""
@@ -110,20 +111,20 @@ class _Bridge:
 
     def _arrival(self, law: Solution, origin: float) -> float:
         if math.isinf(self._v1):
-            return math.log(max(law.atoms[self._v1 > 0], self._smallest_atom))
+            return math.log(max(law.atoms[self._v1 > 0], min(self._effort[2])))
         return float(log_density(law.profile, np.array([self._v1 - origin]))[0])
 
     def _onward_from(self, v: float, wanted: Array) -> Array:
         """log h at each inner time. Those not wanted may be left at zero."""
         starts, inner, end = self._starts, self._times[1:-1], self._times[-1]
-        effort = self._solver_tol, self._depth, self._smallest_atom
         logs = np.zeros(inner.size)
         if starts.dynamics.time_dependent:
             laws = [
-                starts.solve(v, float(t0), [float(end - t0)], *effort)[0] for t0 in inner[wanted]
+                starts.solve(v, float(t0), [float(end - t0)], *self._effort)[0]
+                for t0 in inner[wanted]
             ]
         else:
-            laws = starts.solve(v, 0.0, (end - inner[wanted])[::-1].tolist(), *effort)[::-1]
+            laws = starts.solve(v, 0.0, (end - inner[wanted])[::-1].tolist(), *self._effort)[::-1]
         logs[wanted] = [self._arrival(law, v) for law in laws]
         return logs
 
@@ -144,10 +145,10 @@ class _Bridge:
                 for k in wanted.tolist():
                     joint = log_density(self._forward[k].profile, v - self._v0) + fitted[:, k]
                     chance = joint.max() + math.log(hi - lo) - self._log_total + 10 * errors[k]
-                    if chance < -_END_DEPTH:
+                    if chance < -self._end_depth:
                         continue
                     if errors[k] > min(
-                        0.2 * self._tol * math.exp(max(-chance - _START_DEPTH, 0.0)), 0.1
+                        0.2 * self._tol * math.exp(max(-chance - self._start_depth, 0.0)), 0.1
                     ):
                         unfit.append(k)
                     else:
@@ -219,7 +220,7 @@ class _Bridge:
             raise self._failure(
                 "its routes do not add up to the chance of x1", abs(log_mass - self._log_total)
             )
-        tail = min(math.exp(-_START_DEPTH) / max(law.mass, 1e-300), 0.1)
+        tail = min(math.exp(-self._start_depth) / max(law.mass, 1e-300), 0.1)
         masses = np.array([tail, 1 - tail]) * law.cells.cumulative[-1]
         lo, hi = np.clip(points_with_mass(law.profile, law.cells, masses), *self._limits).tolist()
         return (lo, hi), cut
@@ -231,8 +232,7 @@ class _Bridge:
 
         def law_from(v0: float) -> StepLaw:
             if (key, v0) not in self._steps:
-                effort = self._solver_tol, self._depth, self._smallest_atom
-                (self._steps[key, v0],) = self._starts.solve(v0, t0, [duration], *effort)
+                (self._steps[key, v0],) = self._starts.solve(v0, t0, [duration], *self._effort)
             return self._weighted(step, self._steps[key, v0], v0, *self._end_ranges[step])[0]
 
         limits = self._start_ranges[step - 1] if step else (self._v0, self._v0)

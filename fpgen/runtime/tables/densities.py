@@ -15,10 +15,13 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.chart import LINEAR, Array, coordinates
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
+from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import log_density
-from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH, Solution
+from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH
 from fpgen.runtime.tables.starts import (
+    DEEPEST_ATOM,
     Starts,
+    atoms_wanted,
     centre_and_spread,
     interpolation_error,
     nodes_on,
@@ -28,7 +31,6 @@ from fpgen.runtime.tables.starts import (
 Indices = NDArray[np.intp]
 
 _POINTS_AT_ONCE = 20_000
-_DEEPEST_ATOM = 680.0
 _DONE, _TOO_WIDE, _TOO_SHALLOW = range(3)
 
 
@@ -104,7 +106,9 @@ class _Pairs:
         self._v0[indices] = np.clip(
             self._v0[indices], *self._starts.limits(t0, shortest, self._tol)
         )
-        waiting = [(indices, self._first_depth(indices, t0))]
+        walls = np.where(np.isinf(self._v1), self._v1, 0.0)
+        groups = [indices[walls[indices] == wall] for wall in (-math.inf, 0.0, math.inf)]
+        waiting = [(group, self._first_depth(group, t0)) for group in groups if group.size]
         while waiting:
             indices, depth = waiting.pop()
             v0 = self._v0[indices]
@@ -128,10 +132,9 @@ class _Pairs:
 
     def _first_depth(self, indices: Indices, t0: float) -> float:
         """From the largest step, in the standard deviations of a small one."""
-        inner = indices[np.isfinite(self._v1[indices])]
-        v0, v1, durations = self._v0[inner], self._v1[inner], self._durations[inner]
-        if not inner.size:
-            return 2 * BULK_DEPTH
+        v0, v1, durations = self._v0[indices], self._v1[indices], self._durations[indices]
+        if math.isinf(v1[0]):
+            return BULK_DEPTH
         a, q, _, _ = self._starts.dynamics.coefficients(
             self._starts.chart, (v0 + v1) / 2, t0 + float(durations.min())
         )
@@ -161,12 +164,11 @@ class _Pairs:
         durations = (
             distinct if exact else np.exp(nodes_on(math.log(distinct[0]), math.log(distinct[-1])))
         )
-        on_atom = np.isinf(self._v1[indices]).any()
-        smallest_atom = math.exp(-min(depth, _DEEPEST_ATOM)) if on_atom else 1.0
+        smallest_atoms = atoms_wanted(self._v1[indices[0]], depth)
         nodes = nodes_on(lo, hi)
         tol = self._tol if nodes.size == 1 and exact else 0.7 * self._tol
         solutions = [
-            self._starts.solve(v0, t0, durations.tolist(), tol, depth, smallest_atom)
+            self._starts.solve(v0, t0, durations.tolist(), tol, depth, smallest_atoms)
             for v0 in nodes.tolist()
         ]
         outcome = np.empty(self._v0.size, np.intp)
@@ -174,17 +176,16 @@ class _Pairs:
             kept = slice(column, column + 1) if exact else slice(None)
             patch = _Patch(nodes, durations[kept], [row[kept] for row in solutions])
             for part in np.array_split(group, 1 + group.size // _POINTS_AT_ONCE):
-                outcome[part] = self._interpolate(patch, part, depth, smallest_atom)
+                outcome[part] = self._interpolate(patch, part, depth)
         return outcome[indices]
 
-    def _interpolate(
-        self, patch: _Patch, indices: Indices, depth: float, smallest_atom: float
-    ) -> Indices:
+    def _interpolate(self, patch: _Patch, indices: Indices, depth: float) -> Indices:
         """Narrow laws are compared after aligning them, and wide ones at a fixed end point."""
         outcome = np.full(indices.size, _TOO_WIDE)
         shape = patch.starts.size, patch.durations.size
         frames = [(np.zeros(shape), np.ones(shape))]
-        if shape != (1, 1):
+        on_atom = math.isinf(self._v1[indices[0]])
+        if shape != (1, 1) and not on_atom:
             found = [
                 [centre_and_spread(law.profile, law.cells) for law in row]
                 for row in patch.solutions
@@ -194,7 +195,9 @@ class _Pairs:
                 frames.insert(0, (centres + patch.starts[:, None], spreads))
         for attempt, frame in enumerate(frames):
             open_ = np.flatnonzero(outcome != _DONE)
-            value, error, trusted = self._in_frame(patch, indices[open_], *frame, smallest_atom)
+            if not open_.size:
+                break
+            value, error, trusted = self._in_frame(patch, indices[open_], *frame, depth)
             logpdf = value - self._log_jacobian[indices[open_]]
             allowed = self._tol * np.maximum(1.0, np.minimum(np.abs(logpdf), -value - BULK_DEPTH))
             # A kink between the laws' tails makes the modes fall slowly, and understate the error.
@@ -203,15 +206,12 @@ class _Pairs:
                 self._result[indices] = logpdf
                 outcome[~trusted] = _TOO_SHALLOW
                 lost = all(law.log_mass < -depth for row in patch.solutions for law in row)
-                if lost and depth >= PROMISED_DEPTH and np.isfinite(self._v1[indices]).all():
+                if lost and depth >= PROMISED_DEPTH and not on_atom:
                     return np.full(
                         indices.size, _DONE
                     )  # Nothing is promised of so small a remainder.
             self._result[indices[open_[done]]], outcome[open_[done]] = logpdf[done], _DONE
-        if (
-            depth > _DEEPEST_ATOM
-            and (np.isinf(self._v1[indices]) & (outcome == _TOO_SHALLOW)).any()
-        ):
+        if depth > DEEPEST_ATOM and on_atom and (outcome == _TOO_SHALLOW).any():
             raise AccuracyError(
                 f"The chance that {self._starts.dynamics.name} is absorbed in so short a time is "
                 "below 1e-295, too small to solve. Check the parameters and the units of time."
@@ -219,7 +219,7 @@ class _Pairs:
         return outcome
 
     def _in_frame(
-        self, patch: _Patch, indices: Indices, centres: Array, spreads: Array, smallest_atom: float
+        self, patch: _Patch, indices: Indices, centres: Array, spreads: Array, depth: float
     ) -> tuple[Array, Array, NDArray[np.bool_]]:
         """The log density in v (or the log of the atom), its error, and whether it is trusted."""
         across = weights_at(self._v0[indices], patch.starts[0], patch.starts[-1]).T
@@ -228,20 +228,21 @@ class _Pairs:
         def blend(values: Array) -> Array:
             return np.einsum("jn,jn->n", across, values @ along)
 
-        v1 = self._v1[indices]
-        on_atom, log_spread = np.isinf(v1), blend(np.log(spreads))
-        standard = np.where(on_atom, 0.0, (v1 - blend(centres)) * np.exp(-log_spread))
+        v1, log_spread = self._v1[indices], blend(np.log(spreads))
+        standard = (v1 - blend(centres)) * np.exp(-log_spread)
         values, trusted = np.empty((*centres.shape, indices.size)), np.ones(indices.size, bool)
         for (j, k), centre in np.ndenumerate(centres):
-            law, v = patch.solutions[j][k], centre - patch.starts[j] + spreads[j, k] * standard
-            values[j, k] = log_density(law.profile, v) + math.log(spreads[j, k])
-            trusted &= on_atom | ((v >= law.trusted[0]) & (v <= law.trusted[1]))
-            if on_atom.any():
-                atoms = np.take(law.atoms, v1[on_atom] > 0)
-                values[j, k, on_atom] = np.log(np.maximum(atoms, smallest_atom))
-                trusted[on_atom] &= atoms > smallest_atom
+            law = patch.solutions[j][k]
+            if math.isinf(v1[0]):
+                atom, least = law.atoms[int(v1[0] > 0)], min(atoms_wanted(v1[0], depth))
+                values[j, k] = math.log(max(atom, least))
+                trusted &= atom > least
+            else:
+                v = centre - patch.starts[j] + spreads[j, k] * standard
+                values[j, k] = log_density(law.profile, v) + math.log(spreads[j, k])
+                trusted &= (v >= law.trusted[0]) & (v <= law.trusted[1])
         by_start = np.einsum("jkn,kn->jn", values, along)
         error = interpolation_error(by_start) + interpolation_error(
             np.einsum("jkn,jn->kn", values, across)
         )
-        return np.einsum("jn,jn->n", by_start, across) - log_spread * ~on_atom, error, trusted
+        return np.einsum("jn,jn->n", by_start, across) - log_spread, error, trusted

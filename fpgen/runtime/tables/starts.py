@@ -8,9 +8,12 @@ import numpy as np
 from fpgen.runtime.chart import Array, coordinates, points, recentred
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_MODES
+from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Cells, Profile, points_with_mass
-from fpgen.runtime.solution import Solution, solve
+from fpgen.runtime.solution import solve
 
+DEEPEST_ATOM = 680.0
+"""Atoms are not held as logs, so they end where floats do."""
 _MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
 
 
@@ -53,11 +56,11 @@ class Starts:
         durations: Sequence[float],
         tol: float,
         depth: float,
-        smallest_atom: float = 1.0,
+        smallest_atoms: tuple[float, float] = (1.0, 1.0),
     ) -> list[Solution]:
         """Their own coordinate is v - v0."""
         chart = recentred(self.chart, v0)
-        return solve(self.dynamics, self.survey, chart, t0, durations, tol, depth, smallest_atom)
+        return solve(self.dynamics, self.survey, chart, t0, durations, tol, depth, smallest_atoms)
 
     def split_point(self, lo: float, hi: float) -> float:
         """The middle, or the kink nearest to it."""
@@ -66,6 +69,12 @@ class Starts:
 
     def kinks_between(self, lo: float, hi: float) -> Array:
         return self.kinks[(self.kinks > lo) & (self.kinks < hi)]
+
+
+def atoms_wanted(v: float, depth: float) -> tuple[float, float]:
+    """`smallest_atoms` for an end point v, which is infinite on an absorbing wall."""
+    least = math.exp(-min(depth, DEEPEST_ATOM))
+    return least if v == -math.inf else 1.0, least if v == math.inf else 1.0
 
 
 def nodes_on(lo: float, hi: float) -> Array:

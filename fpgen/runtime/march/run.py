@@ -1,0 +1,144 @@
+"""One march from start to finish, across any jumps in time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpgen.runtime.chart import Array, Chart, coordinates, points
+from fpgen.runtime.march import driver
+from fpgen.runtime.march.basis import SIZE
+from fpgen.runtime.march.mesh import ATOM, LOG, RATE, UNSETTLED, Mesh
+from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
+from fpgen.runtime.march.problem import Clock, Effort, Problem, Span
+from fpgen.runtime.march.result import finish
+from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
+
+_MOST_WORK = 3_000_000
+"""Panels times steps in one march: some ten seconds."""
+_WORK_PER_CALL = 20_000
+"""Python can act on Ctrl-C this often."""
+_POINT_MASS = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.empty((2, 0)))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The law at one time, in a chart's coordinate."""
+
+    chart: Chart
+    profile: Profile
+    cells: Cells
+    atoms: tuple[float, float]
+    trusted: tuple[float, float]
+    """The range of v in which the log density is within the tolerance."""
+    nodes: Array
+    """Rows of v and depth, on which two marches are compared."""
+    error: float
+    mesh: Mesh | None
+    """What a march can go on from. None once next to nothing is left unabsorbed."""
+
+    @property
+    def log_mass(self) -> float:
+        return self.cells.log_scale + math.log(self.cells.cumulative[-1])
+
+    def logpdf(self, x: Array) -> tuple[Array, Array]:
+        """At points strictly inside the domain, and whether each lies in the trusted range."""
+        v, log_jacobian = coordinates(self.chart, x)
+        trusted = (v >= self.trusted[0]) & (v <= self.trusted[1])
+        return log_density(self.profile, v) - log_jacobian, trusted
+
+
+class MarchFailed(Exception):
+    """`hopeless` says that a more careful march would fail too."""
+
+    def __init__(self, reason: str, hopeless: bool) -> None:
+        self.reason, self.hopeless = reason, hopeless
+
+
+def march(
+    problem: Problem,
+    effort: Effort,
+    jumps: Sequence[float],
+    durations: Sequence[float],
+    mesh: Mesh = _POINT_MASS,
+) -> Iterator[Solution]:
+    """Each solution's `error` holds only what this march can see by itself."""
+    t0, last = problem.t0, durations[-1]
+    rounding = 1e-13 * max(abs(t0), abs(t0 + last))
+    inner = [jump for jump in jumps if t0 + rounding < jump < t0 + last - rounding]
+    knots, horizon, longest_step = [t0, *inner, t0 + last], durations[0], math.inf
+    if problem.time_dependent:
+        # Tighter marches sample time more densely, so a brief event cannot hide from both.
+        longest_step = last * effort.tolerance**0.2
+        begins = np.array(knots[:-1]) - t0
+        ages = durations - begins[np.searchsorted(begins, np.subtract(durations, rounding)) - 1]
+        horizon = 0.1 * float(min(ages[ages > 0].min(initial=horizon), np.diff(knots).min()))
+    # The skirts must settle within the instant over which a jump is spread.
+    instant, settling = 0.1 * effort.tolerance * horizon, 0.003 * horizon if inner else horizon
+    methods, progress = (FIFTH_ORDER, BACKWARD_EULER), np.zeros(driver.WORK + 1)
+    waiting, span = list(durations)[::-1], Span(0.0, t0, t0, t0, 0.0)
+    for begin, end in zip(knots, knots[1:], strict=False):
+        margin = min(2e-15 * max(abs(begin), abs(end)), (end - begin) / 2)
+        span = Span(begin - t0, begin + margin, end - margin, span.latest, instant * (begin != t0))
+        length = (last if end == knots[-1] else end - t0) - span.begins
+        progress[driver.AGE] = 1e-5 * instant if span.fade_age else 1e-2 * instant
+        progress[driver.LOG_STEP] = float(begin != t0)
+        while waiting and progress[driver.AGE] < length:
+            wanted = waiting[-1] - span.begins <= length + rounding
+            goal = min(waiting[-1] - span.begins, length)
+            status = driver.RUNNING
+            while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
+                progress[driver.PAUSE] = progress[driver.WORK] + _WORK_PER_CALL
+                mesh, status = driver.advance(
+                    problem, effort, methods, mesh, progress, span, goal, settling, longest_step
+                )
+            clock = Clock(min(max(begin + float(progress[driver.AGE]), span.earliest), span.latest))
+            if status == driver.EXHAUSTED:
+                elapsed = span.begins + progress[driver.AGE]
+                final = _solution(problem, effort, mesh, clock)
+                yield from (_decayed(final, mesh, later - elapsed) for later in waiting[::-1])
+                return
+            if status != driver.ARRIVED:
+                raise _failure(problem, mesh, status, clock)
+            if wanted:
+                waiting.pop()
+                yield _solution(problem, effort, mesh, clock)
+
+
+def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> MarchFailed:
+    left, right = points(problem.chart, mesh.edges[[0, -1]])[0]
+    reasons = {
+        driver.RUNNING: "it needs more steps than the limit",
+        driver.STALLED: "the time step shrank to nothing",
+        driver.TOO_FINE: "it needs more panels than the limit",
+        driver.OUT_OF_REACH: "it spreads to where the coefficients overflow",
+    }
+    where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
+    return MarchFailed(f"{reasons[status]} ({where})", hopeless=status != driver.STALLED)
+
+
+def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Solution:
+    profile, trusted, nodes = finish(problem, effort, mesh, clock)
+    cells = cells_of(profile)
+    lower, upper = mesh.ends[:, ATOM].tolist()
+    defect = abs(math.exp(min(cells.log_scale, 700.0)) * cells.cumulative[-1] + lower + upper - 1)
+    error = float(defect + mesh.ends[:, UNSETTLED].sum())
+    if not error < 1:
+        raise MarchFailed("its mass does not add up to one", hopeless=False)
+    atoms = max(lower, 0.0), max(upper, 0.0)
+    return Solution(
+        problem.chart, profile, cells, atoms, tuple(trusted.tolist()), nodes, error, mesh
+    )
+
+
+def _decayed(solution: Solution, mesh: Mesh, duration: float) -> Solution:
+    """An estimate for a negligible remainder: it keeps its shape, and its rate of decay."""
+    fall = min(mesh.fields[RATE].flat[np.argmax(mesh.fields[LOG])], 0.0) * max(duration, 0.0)
+    solution = replace(solution, trusted=(math.inf, -math.inf), nodes=np.empty((2, 0)), mesh=None)
+    edges, powers, tails = solution.profile
+    powers, tails = powers.copy(), tails.copy()
+    powers[:, 0] += fall
+    tails[:, 0] += fall
+    cells = solution.cells._replace(log_scale=solution.cells.log_scale + fall)
+    return replace(solution, profile=Profile(edges, powers, tails), cells=cells)

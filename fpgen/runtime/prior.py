@@ -1,0 +1,109 @@
+"""A scipy distribution as the start of a hidden path."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fpgen.errors import InputError
+from fpgen.runtime.chart import Array, Chart, coordinates, points
+from fpgen.runtime.dynamics import Dynamics
+from fpgen.runtime.march.problem import Clock, Effort, Problem, probe
+
+_TAILS = np.exp(-np.array([0.7, 2, 5, 10, 20, 40, 80, 160, 320, 700]))
+_ACROSS_A_JUMP = np.array([-300, -30, -10, -3, 0, 3, 10, 30])
+
+
+def check_prior(dynamics: Dynamics, start: Any, tol: float) -> None:
+    if not all(hasattr(start, name) for name in ("ppf", "isf", "cdf", "sf", "support")):
+        raise InputError(
+            f"x0={start!r} is not a state or a frozen continuous scipy distribution, such as scipy.stats.beta(2, 5)."
+        )
+    outside = float(start.cdf(dynamics.lo) + start.sf(dynamics.hi))
+    if not outside <= 0.01 * tol:
+        raise InputError(
+            f"The distribution x0 puts a mass of {outside:.3g} outside the domain "
+            f"[{dynamics.lo:g}, {dynamics.hi:g}] of {dynamics.name}. Pass one that lies inside it."
+        )
+
+
+def prior_density(
+    start: Any, problem: Problem, effort: Effort, horizon: float
+) -> tuple[Callable[[Array], Array], Array, tuple[bool, bool]]:
+    """Its log density in v, edges between which that is smooth, and which ends reach a skirt."""
+    chart, prior = problem.chart, _Prior(start, problem.chart, effort.tolerance)
+    x = prior.landmarks()
+    edges, attached = (
+        np.unique(coordinates(chart, x[(x > chart.lo) & (x < chart.hi)])[0]),
+        [False, False],
+    )
+    for side in prior.touched:
+        # Quantiles round onto a wall, so the way there is marked out in v.
+        towards, attached[side] = _way_to_wall(problem, effort, side, horizon)
+        edges = np.union1d(edges[(2 * side - 1) * (edges - towards[-1]) < 0], towards)
+    edges = edges[(edges > problem.reach[0]) & (edges < problem.reach[1])]
+    usable = np.isfinite(prior.log_density(edges))
+    edges = edges[usable]
+    kinks = problem.kinks[(problem.kinks > edges[0]) & (problem.kinks < edges[-1])]
+    return (
+        prior.log_density,
+        np.union1d(edges, kinks),
+        (attached[0] and bool(usable[0]), attached[1] and bool(usable[-1])),
+    )
+
+
+class _Prior:
+    def __init__(self, start: Any, chart: Chart, tolerance: float) -> None:
+        self._start, self._chart = start, chart
+        support = [float(end) for end in start.support()]
+        self._jumps = [
+            (end, 1 - 2 * side) for side, end in enumerate(support) if chart.lo < end < chart.hi
+        ]
+        self.touched = [
+            side
+            for side, end in enumerate((chart.lo, chart.hi))
+            if math.isfinite(end) and (2 * side - 1) * (support[side] - end) >= 0
+        ]
+        # A jump in the density is blurred so slightly that the error is within the tolerance.
+        self._blur = 0.1 * math.sqrt(tolerance) * float(start.ppf(0.75) - start.ppf(0.25))
+
+    def landmarks(self) -> Array:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            x = np.concatenate([self._start.ppf(_TAILS), self._start.isf(_TAILS)])
+        for end, inward in self._jumps:
+            x = np.append(
+                x[inward * (x - end) > 30 * self._blur], end + inward * self._blur * _ACROSS_A_JUMP
+            )
+        return x
+
+    def log_density(self, v: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        x, below, above, jacobian = points(self._chart, v)
+        log = np.log(jacobian)
+        for end, inward in self._jumps:
+            log += log_ndtr(inward * (x - end) / self._blur)
+            x = np.where(inward * (x - end) > 0, x, end + inward * 1e-6 * self._blur)
+        for side in self.touched:
+            # x rounds near a wall. The density's power there makes up for it.
+            end, inward = (self._chart.lo, self._chart.hi)[side], 1 - 2 * side
+            near = end + inward * abs(end) * np.array([2.0**-40, 2.0**-45])
+            with np.errstate(all="ignore"):
+                power = (np.diff(self._start.logpdf(near)) / np.diff(np.log(np.abs(near - end))))[0]
+            if math.isfinite(power):
+                x = np.where(inward * (x - near[1]) > 0, x, near[1])
+                log += power * np.log((below, above)[side] / np.abs(x - end))
+        with np.errstate(all="ignore"):
+            return np.asarray(log + self._start.logpdf(x))
+
+
+def _way_to_wall(problem: Problem, effort: Effort, side: int, horizon: float) -> tuple[Array, bool]:
+    """Edges out to where a skirt can begin, or else far out, and which of the two it is."""
+    growth, outward = problem.growth[side], 2 * side - 1
+    v = outward * np.arange(2.0, min(abs(problem.reach[side]), 230.0), 2.0 / max(growth, 0.5))
+    a, q, _, _ = probe(problem, v, Clock(problem.t0))
+    rate = a * growth * (np.maximum(growth, np.abs(q)) if problem.absorbing[side] else -outward * q)
+    settled = np.flatnonzero(rate * effort.tolerance * min(horizon, 1 / a[0]) > 30)
+    return (v[: settled[0] + 1], True) if settled.size else (v, False)
