@@ -11,6 +11,7 @@ from fpgen.errors import AccuracyError, FpgenError, InputError, Mismatch, ModelE
 if TYPE_CHECKING:
     from fpgen import models
     from fpgen.codegen.driver import build, generate
+    from fpgen.inference.observations import Binomial, Gaussian
     from fpgen.runtime.law import Law
     from fpgen.runtime.loading import load
     from fpgen.runtime.process import Process
@@ -22,8 +23,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
+    "Binomial",
     "Diffusion",
     "FpgenError",
+    "Gaussian",
     "InputError",
     "Law",
     "Mismatch",
@@ -39,7 +42,9 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Binomial": "fpgen.inference.observations",
     "Diffusion": "fpgen.symbolic.model",
+    "Gaussian": "fpgen.inference.observations",
     "Law": "fpgen.runtime.law",
     "Process": "fpgen.runtime.process",
     "RatioPDE": "fpgen.symbolic.pde",

@@ -1,0 +1,241 @@
+"""Finds the minimum of the objective, and decides whether it is one.
+
+Each round measures the local curvature, and runs scipy's SLSQP in the coordinates that make it
+round. The search ends when the Newton step is a small part of a standard error.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from fpgen.inference.curvature import (
+    Quadratic,
+    differences,
+    extrapolated,
+    measure,
+    sized_line,
+    step_fraction,
+)
+from fpgen.inference.objective import Objective
+from fpgen.runtime.chart import Array
+
+Mask = NDArray[np.bool_]
+
+_ROUNDS = 30
+_ITERATIONS_PER_ROUND = 25
+_WORTH_DOUBLING = 10.0
+_FLAT = 0.05
+"""The part of a step's bend below which what is left is the error of the differences."""
+
+
+@dataclass(frozen=True)
+class Minimum:
+    point: Array
+    outcome: Literal["converged", "stalled", "exhausted"]
+    stderr: Array
+    """Infinite along a flat direction. NaN on a bound or an edge, or short of convergence."""
+    on_bound: Mask
+    on_edge: Mask
+    """Held back by points at which the model is invalid."""
+
+
+def search(cost: Objective) -> Minimum:
+    """From the objective's best point, which must be valid."""
+    _find_magnitudes(cost)
+    return _Search(cost).run()
+
+
+def _find_magnitudes(cost: Objective) -> None:
+    """Double or halve one parameter at a time, while that gains a lot.
+
+    Newton's method crawls away from a noise that is far too small, by a third in each step.
+    """
+    moves = [1 + change * axis for axis in np.eye(cost.best.size) for change in (1.0, -0.5)]
+    for _ in range(2 * len(moves)):
+        point, before = cost.best, cost.least
+        move = min(moves, key=lambda move: cost(point * move))
+        if before - cost.least < _WORTH_DOUBLING:
+            return
+        for _ in range(60):
+            if not cost.least - cost(cost.best * move) > _WORTH_DOUBLING:
+                break
+
+
+class _Search:
+    def __init__(self, cost: Objective) -> None:
+        self._cost, self._point, size = cost, cost.best, cost.best.size
+        self._fraction = step_fraction(cost)
+        self._steps = np.where(self._point == 0, 1e-7, 3e-3 * np.abs(self._point))
+        self._boldness = np.ones(size)
+        self._on_bound, self._on_edge = np.zeros(size, bool), np.zeros(size, bool)
+        self._free, self._guess = np.zeros(size, bool), np.empty((0, size))
+
+    def run(self) -> Minimum:
+        cost, unknown = self._cost, np.full(self._point.size, np.nan)
+        idle, settled_before = 0, False
+        for _ in range(_ROUNDS):
+            before = cost.least
+            model = self._survey()
+            if model is None:
+                if cost.least > before - 10 * cost.noise:
+                    return self._result("converged", unknown)
+            elif self._newton(model)[1] > 3 * self._fraction:
+                self._descend(model)
+                settled_before = False
+            else:
+                precise = extrapolated(cost, model)
+                step, decrement = self._newton(precise)
+                trial = np.clip(self._point + step, cost.lower, cost.upper)
+                if cost(trial) <= cost(self._point) + 10 * cost.noise:
+                    self._point = trial
+                elif decrement > self._fraction / 10:
+                    self._descend(model)
+                # Beside a curved valley the Hessian changes fast, so measure it again from within.
+                gentle = np.abs(precise.hessian - model.hessian).max() < 0.02 * self._fraction**2
+                settled = decrement < self._fraction / 10 and not self._is_beaten()
+                if settled and (gentle or settled_before):
+                    return self._result("converged", self._stderr(precise))
+                settled_before = settled
+            if self._is_beaten():
+                self._point = cost.best
+            idle = idle + 1 if cost.least > before - cost.noise else 0
+            if idle == 3:
+                return self._result("stalled", unknown)
+        return self._result("exhausted", unknown)
+
+    def _is_beaten(self) -> bool:
+        """Whether some point of the differences was clearly better, as beside a saddle."""
+        return self._cost(self._point) - self._cost.least > max(
+            self._fraction**2 / 10, self._cost.noise
+        )
+
+    def _result(
+        self, outcome: Literal["converged", "stalled", "exhausted"], stderr: Array
+    ) -> Minimum:
+        return Minimum(self._point, outcome, stderr, self._on_bound, self._on_edge)
+
+    def _survey(self) -> Quadratic | None:
+        """The objective as a function of the parameters that no bound or edge holds back."""
+        for index, axis in enumerate(np.eye(self._point.size)):
+            line = sized_line(self._cost, self._point, self._steps[index] * axis)
+            # The step of a parameter with no effect would otherwise grow in every round.
+            if line.slope or line.bend:
+                self._steps[index] = line.step[index]
+            self._on_bound[index] = self._on_edge[index] = False
+            downhill = -np.sign(line.slope) * line.step
+            if math.isinf(self._cost(self._point + downhill)):
+                self._press(index, downhill, abs(line.slope))
+        free = ~(self._on_bound | self._on_edge)
+        if not np.array_equal(free, self._free):
+            self._free, self._guess = free, np.diag(self._steps)[free]
+        if not free.any():
+            return None
+        model = measure(self._cost, self._point, self._guess, self._steps)
+        self._guess = model.principal(self._fraction**2, _FLAT)
+        return model
+
+    def _press(self, index: int, downhill: Array, slope: float) -> None:
+        """Move up to the bound or the edge that lies within a step, unless a minimum is nearer."""
+        cost = self._cost
+        at_bound = np.clip(self._point + downhill, cost.lower, cost.upper)
+        bounded = at_bound[index] != self._point[index] + downhill[index]
+        if math.isfinite(cost(at_bound)):
+            if cost(at_bound) <= cost(self._point) + cost.noise:
+                self._point, self._on_bound[index] = at_bound, True
+            return
+        gap = at_bound - self._point
+        while slope * gap[index] / downhill[index] > cost.noise:
+            gap = gap / 2
+            trial = self._point + gap
+            if math.isfinite(cost(trial)):
+                if cost(trial) > cost(self._point) + cost.noise:
+                    return
+                self._point = trial
+            else:
+                bounded = False
+        # The model may be invalid on the bound itself, as with a noise of 0.
+        (self._on_bound if bounded else self._on_edge)[index] = True
+
+    def _newton(self, model: Quadratic) -> tuple[Array, float]:
+        """The Newton step, and its length in standard errors: the Newton decrement."""
+        unit = self._fraction**2
+        bends, directions = np.linalg.eigh(model.hessian)
+        slopes = directions.T @ model.gradient
+        slopes[self._is_level(bends, slopes)] = 0.0
+        bends = np.where(np.abs(bends) < _FLAT * unit, unit, np.abs(bends))
+        return -(directions @ (slopes / bends)) @ model.basis, math.sqrt(np.sum(slopes**2 / bends))
+
+    def _is_level(self, bends: Array, slopes: Array) -> Mask:
+        """Directions with nothing to gain. To follow their noise would lead far from the start."""
+        return np.maximum(np.abs(bends), np.abs(slopes)) < _FLAT * self._fraction**2
+
+    def _stderr(self, model: Quadratic) -> Array:
+        bends, directions = np.linalg.eigh(model.hessian)
+        steps, flat = directions.T @ model.basis, bends < _FLAT * self._fraction**2
+        stderr = np.sqrt(np.sum(steps[~flat] ** 2 / bends[~flat, None], axis=0))
+        moved = np.abs(steps[flat]) / self._steps
+        stderr[(moved > 0.02 * moved.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
+        return np.where(self._free, stderr, np.nan)
+
+    def _box(self) -> tuple[Array, Array]:
+        """How far one round may go. Far-off points are slow to solve, most of all near no noise."""
+        point, errors = self._point, 2 * self._steps / self._fraction
+        down = np.maximum(np.where(point > 0, 0.75, 3.0) * np.abs(point), errors)
+        up = np.maximum(np.where(point < 0, 0.75, 3.0) * np.abs(point), errors)
+        return point - self._boldness * down, point + self._boldness * up
+
+    def _descend(self, model: Quadratic) -> None:
+        cost, origin, fraction = self._cost, self._point, self._fraction
+        bends, directions = np.linalg.eigh(model.hessian)
+        useful = ~self._is_level(bends, directions.T @ model.gradient)
+        basis = model.principal(fraction**2, _FLAT)[useful] / fraction
+        if not useful.any():
+            return
+        box, level = self._box(), cost(origin)
+        lower, upper = np.maximum(box[0], cost.lower), np.minimum(box[1], cost.upper)
+        for index, step in enumerate(np.diag(self._steps)):
+            # An edge of the valid region acts as a bound for this round, so as to slide along it.
+            for limit, bound, probe in (
+                (lower, cost.lower, origin - step),
+                (upper, cost.upper, origin + step),
+            ):
+                if math.isinf(cost(probe)) and abs(bound[index] - origin[index]) > step[index]:
+                    limit[index] = origin[index]
+
+        def place(z: Array) -> Array:
+            return np.clip(origin + z @ basis, lower, upper)
+
+        def value(z: Array) -> float:
+            self._point = min(self._point, place(z), key=cost)
+            # SLSQP shortens a step that finds a large value, but not one that finds infinity.
+            return min(cost(place(z)) - level, 1e12)
+
+        def gradient(z: Array) -> Array:
+            if math.isinf(cost(place(z))):
+                return np.zeros(z.size)
+            slopes = [differences(cost, place(z), fraction * step).slope for step in basis]
+            return np.nan_to_num(slopes) / fraction
+
+        moving = basis.any(axis=0)
+        scales = np.abs(basis).max(axis=0)[moving]
+        rows = basis.T[moving] / scales[:, None]
+        rooms = np.concatenate([(origin - lower)[moving], (upper - origin)[moving]])
+        normals, rooms = np.vstack([rows, -rows]), rooms / np.tile(scales, 2)
+        minimize(
+            value,
+            np.zeros(len(basis)),
+            jac=gradient,
+            method="SLSQP",
+            constraints={
+                "type": "ineq",
+                "fun": lambda z: rooms + normals @ z,
+                "jac": lambda z: normals,
+            },
+            options={"maxiter": _ITERATIONS_PER_ROUND, "ftol": fraction**2 / 10},
+        )
+        margin = np.minimum(self._point - box[0], box[1] - self._point)
+        self._boldness = np.where(margin < 0.01 * (box[1] - box[0]), 4 * self._boldness, 1.0)
