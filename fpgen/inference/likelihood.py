@@ -107,7 +107,12 @@ class HiddenSeries:
                 f"{kind} data hide the path, so its start is needed. Pass x0, a number or a "
                 "distribution such as scipy.stats.uniform(0, 1), and its time t0."
             )
-        self._start = x0 if hasattr(x0, "cdf") else as_number("x0", x0)
+        if hasattr(x0, "dist") and not hasattr(x0, "logpdf"):
+            raise InputError(
+                f"x0 is the discrete distribution {x0.dist.name}. Pass a number, or a continuous "
+                "distribution such as scipy.stats.beta(2, 5)."
+            )
+        self._start = x0 if hasattr(x0, "logpdf") else as_number("x0", x0)
         self._t0 = float(times[0]) if t0 is None else as_number("t0", t0)
         if self._t0 > times[0]:
             raise InputError(

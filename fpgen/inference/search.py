@@ -5,7 +5,7 @@ round. The search ends when the Newton step is a small part of a standard error.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -25,8 +25,8 @@ from fpgen.runtime.chart import Array
 
 Mask = NDArray[np.bool_]
 
-_ROUNDS = 30
-_ITERATIONS_PER_ROUND = 25
+_ROUNDS = 24
+_ITERATIONS_PER_ROUND = 15
 _WORTH_DOUBLING = 10.0
 _FLAT = 0.05
 """The part of a step's bend below which what is left is the error of the differences."""
@@ -45,8 +45,20 @@ class Minimum:
 
 def search(cost: Objective) -> Minimum:
     """From the objective's best point, which must be valid."""
+    start = cost.best
     _find_magnitudes(cost)
-    return _Search(cost).run()
+    found = _Search(cost).run()
+    return replace(found, point=_with_signs_of(start, found.point, cost))
+
+
+def _with_signs_of(start: Array, point: Array, cost: Objective) -> Array:
+    """Keep the user's sign where it makes no difference, as for the size of the noise."""
+    for index in np.flatnonzero(start * point < 0):
+        mirrored = point.copy()
+        mirrored[index] *= -1
+        if abs(cost(mirrored) - cost(point)) <= cost.noise:
+            point = mirrored
+    return point
 
 
 def _find_magnitudes(cost: Objective) -> None:
@@ -123,7 +135,7 @@ class _Search:
         for index, axis in enumerate(np.eye(self._point.size)):
             line = sized_line(self._cost, self._point, self._steps[index] * axis)
             # The step of a parameter with no effect would otherwise grow in every round.
-            if line.slope or line.bend:
+            if not self._is_level(line.bend, line.slope):
                 self._steps[index] = line.step[index]
             self._on_bound[index] = self._on_edge[index] = False
             downhill = -np.sign(line.slope) * line.step
@@ -169,7 +181,7 @@ class _Search:
         bends = np.where(np.abs(bends) < _FLAT * unit, unit, np.abs(bends))
         return -(directions @ (slopes / bends)) @ model.basis, math.sqrt(np.sum(slopes**2 / bends))
 
-    def _is_level(self, bends: Array, slopes: Array) -> Mask:
+    def _is_level(self, bends: Array | float, slopes: Array | float) -> Mask:
         """Directions with nothing to gain. To follow their noise would lead far from the start."""
         return np.maximum(np.abs(bends), np.abs(slopes)) < _FLAT * self._fraction**2
 
@@ -239,3 +251,13 @@ class _Search:
         )
         margin = np.minimum(self._point - box[0], box[1] - self._point)
         self._boldness = np.where(margin < 0.01 * (box[1] - box[0]), 4 * self._boldness, 1.0)
+        self._pass_through_infinity(origin)
+
+    def _pass_through_infinity(self, origin: Array) -> None:
+        """In κ·(θ − x), the valley that runs to κ = 0 and θ = ∞ goes on with both signs changed."""
+        growth = np.abs(np.divide(self._point, origin, np.ones(origin.size), where=origin != 0))
+        if growth.min() < 0.8 and growth.max() > 1.25:
+            signs = np.ones(origin.size)
+            signs[[growth.argmin(), growth.argmax()]] = -1
+            if self._cost(signs * self._point) < self._cost(self._point) - 10 * self._cost.noise:
+                self._point, self._guess = signs * self._point, signs * self._guess
