@@ -111,6 +111,10 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
 
 
+def _state(text: str) -> list[float]:
+    return [_number(word) for word in text.split(",")]
+
+
 def _count(text: str) -> int:
     number = _number(text)  # so that 1e6 will do
     if not (number.is_integer() and number >= 1):
@@ -188,7 +192,9 @@ def _parser() -> _Parser:
     )
     add_model(sub, " a generated module,")
     add_parameters(sub, "a value for each of the model's parameters")
-    sub.add_argument("--x0", type=_number, required=True, help="the state at the start")
+    sub.add_argument(
+        "--x0", type=_state, required=True, help="the state at the start; in 2-D a pair, 0.4,0.5"
+    )
     when = sub.add_mutually_exclusive_group(required=True)
     when.add_argument("--t", type=_number, help="the clock time of the draws")
     when.add_argument(
@@ -201,7 +207,9 @@ def _parser() -> _Parser:
         "-n", type=_count, default=1000, help="how many draws or paths (default: 1000)"
     )
     sub.add_argument("--seed", type=int, help="makes the draws repeatable")
-    sub.add_argument("--tol", type=_number, help="the tolerance (default: 1e-6; for paths 1e-4)")
+    sub.add_argument(
+        "--tol", type=_number, help="the tolerance (default: 1e-6; for paths 1e-4; in 2-D 1e-3)"
+    )
     sub.add_argument(
         "-o",
         "--output",

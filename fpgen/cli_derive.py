@@ -1,6 +1,7 @@
 """`fpgen derive`."""
 
 import argparse
+from typing import Any
 
 import fpgen
 from fpgen.cli_models import find_model
@@ -15,9 +16,12 @@ def run(options: argparse.Namespace) -> None:
         # The report gives the classes as conditions on the parameters. Values settle them.
         process = fpgen.build(target, proposal)(**options.parameters)
         equals = Mark(" = ", " = ")
+        parts: list[Any] = [target.state, target.domain, process.walls]
+        coordinates = zip(*parts, strict=True) if len(process._kernels.states) > 1 else [parts]
         walls = [
-            Line("", [target.state, equals, end, f": {kind}"])
-            for end, kind in zip(target.domain, process.walls, strict=True)
+            Line("", [state, equals, end, f": {kind}"])
+            for state, ends, kinds in coordinates
+            for end, kind in zip(ends, kinds, strict=True)
         ]
         blocks.append(render(f"Walls of {process!r}", walls, options.latex))
     print(*blocks, sep="\n\n")

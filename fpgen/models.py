@@ -9,6 +9,7 @@ __all__ = [
     "double_well",
     "gbm",
     "ornstein_uhlenbeck",
+    "two_locus_wright_fisher",
     "wright_fisher",
     "wright_fisher_mutation",
 ]
@@ -35,4 +36,12 @@ wright_fisher_mutation = Diffusion(
     "sqrt(x*(1 - x))",
     domain=(0, 1),
     name="wright_fisher_mutation",
+)
+
+two_locus_wright_fisher = Diffusion(
+    ["x1", "x2"],
+    ["h*x1*(1 - x1)*x2", "h*x2*(1 - x2)*x1"],
+    [["sqrt(x1*(1 - x1))", 0], [0, "sqrt(x2*(1 - x2))"]],
+    domain=[(0, 1), (0, 1)],
+    name="two_locus_wright_fisher",
 )

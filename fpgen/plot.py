@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from fpgen.runtime.law import Law
+    from fpgen.runtime.plane.law import PlaneLaw
     from fpgen.runtime.process import Process
 
 _POINTS = 600
+_PIXELS = 200
 _PATHS_SHOWN = 10
 _HIDDEN_TAIL = 2e-4
 
@@ -70,13 +72,67 @@ def plot_law(law: "Law", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def plot_plane_law(law: "PlaneLaw", ax: "Axes | None" = None) -> "Axes":
+    """Draw the density as a heat map, and write each edge's and corner's probability on it."""
+    if ax is None:
+        ax = pyplot().subplots(figsize=(6.4, 5.4), layout="constrained")[1]
+    process, (first, second) = law._process, law._process._kernels.states
+    draws, domain = law.sample(20_000, rng=0), process._field.domain
+    box = np.quantile(draws, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL], axis=0).T
+    widths = np.diff(box)
+    box += np.where(widths > 0, 0.1 * widths, 0.1 * np.maximum(np.abs(box), 1)) * [-1, 1]
+    box = np.clip(box, domain[:, :1], domain[:, 1:])
+    edges = np.linspace(box[:, 0], box[:, 1], _PIXELS + 1).T
+    density = law.pdf(np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1))
+    # The density may be infinite on a wall, which must not wash out the rest.
+    peak = density[2:-2, 2:-2].max() or 1.0
+    image = ax.pcolormesh(*edges, density, cmap="Blues", vmin=0, vmax=peak, rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label="density")
+    for walls, mass in law.regions.items():
+        if walls != (None, None) and mass > _HIDDEN_TAIL:
+            _mark_wall(ax, walls, mass, box, domain)
+    ax.set(xlim=box[0], ylim=box[1])
+    start = f"({first}, {second}) = ({law._x0[0]:g}, {law._x0[1]:g})"
+    ax.set_title(f"{_caption(process)}\nfrom {start}, at t = {law._t:g}", parse_math=False)
+    ax.set_xlabel(first, parse_math=False)
+    ax.set_ylabel(second, parse_math=False)
+    return ax
+
+
+def _mark_wall(
+    ax: "Axes", walls: tuple[float | None, float | None], mass: float, box: Array, domain: Array
+) -> None:
+    x, y = (box[k] if wall is None else np.full(2, wall) for k, wall in enumerate(walls))
+    style = "-" if None in walls else "o"
+    ax.plot(x, y, style, color="C3", linewidth=3, markersize=9, clip_on=False, zorder=3)
+    across, up = (
+        0 if wall is None else 1 if wall == domain[k, 0] else -1 for k, wall in enumerate(walls)
+    )
+    ax.annotate(
+        f"{100 * mass:.3g}%",
+        (x.mean(), y.mean()),
+        xytext=(8 * across, 8 * up),
+        textcoords="offset points",
+        horizontalalignment=("center", "left", "right")[across],
+        verticalalignment=("center", "bottom", "top")[up],
+        color="C3",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5},
+    )
+
+
 def plot_paths(process: "Process", times: list[float], paths: Array) -> "Axes":
     """Draw the first few paths over the band that holds 90% of all of them."""
     ax = _new_axes()
-    ax.fill_between(
-        times, *np.quantile(paths, [0.05, 0.95], axis=0), color="0.9", label="5% to 95%"
-    )
-    ax.plot(times, paths[:_PATHS_SHOWN].T, linewidth=0.9)
+    if paths.ndim == 2:
+        band = np.quantile(paths, [0.05, 0.95], axis=0)
+        ax.fill_between(times, *band, color="0.9", label="5% to 95%")
+        ax.plot(times, paths[:_PATHS_SHOWN].T, linewidth=0.9)
+    else:
+        for k, state in enumerate(process._kernels.states):
+            band, colour = np.quantile(paths[..., k], [0.05, 0.95], axis=0), f"C{k}"
+            label = f"{state}, 5% to 95%".replace("$", r"\$")
+            ax.fill_between(times, *band, color=colour, alpha=0.15, linewidth=0, label=label)
+            ax.plot(times, paths[: _PATHS_SHOWN // 2, :, k].T, color=colour, linewidth=0.9)
     ax.set_title(_caption(process), parse_math=False)
     ax.set_xlabel("t")
     ax.set_ylabel(process._kernels.state, parse_math=False)

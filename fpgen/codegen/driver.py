@@ -20,6 +20,12 @@ from fpgen.runtime.machine_code import Kernel
 from fpgen.runtime.solver import Solver
 from fpgen.symbolic.model import Diffusion
 
+# By dimension. The kernels of the paper's own scheme are compiled if it is ever run.
+_SOLVER_KERNELS = {
+    1: ("flux_form", "tridiagonal"),
+    2: ("coefficients", "apply_lines", "assemble_lines", "factor_lines", "solve_lines"),
+}
+
 
 def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
     """Generate and compile the solver of a model, or fetch it from the cache.
@@ -31,8 +37,8 @@ def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
             unit-diffusion coordinate. The law itself does not depend on it.
     """
     module = run_module(_cached_source(target, proposal))
-    module["flux_form"].compile()
-    module["tridiagonal"].compile()
+    for name in _SOLVER_KERNELS[len(target._declaration.states)]:
+        module[name].compile()
     return module["solver"]
 
 
@@ -96,11 +102,6 @@ def _check_model(role: str, model: object) -> None:
         raise ModelError(
             f"{role}={reprlib.repr(model)} is a {type(model).__name__}, not a declared model. "
             "Pass an fpgen.Diffusion, or one of fpgen.models."
-        )
-    if len(model._declaration.states) > 1:
-        raise ModelError(
-            f"The {role} has the coordinates {model.state}, but solvers are generated for "
-            "one-dimensional models only. Declare a model with one state."
         )
 
 

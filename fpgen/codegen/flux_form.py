@@ -39,22 +39,22 @@ def flux_formulas(
 ) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     """The drift, the noise and the slope. The last refers to the others as DRIFT and NOISE."""
     precise = NearEnds(state, lo, hi, BELOW, ABOVE)
-
-    def growth(node: sp.Expr) -> sp.Expr:
-        """∂x log|node|, factor by factor, so that no product has to be formed."""
-        if not node.has(state):
-            return sp.S.Zero
-        if node.is_Mul:
-            return sp.Add(*map(growth, node.args))
-        if node.is_Pow and not node.exp.has(state):
-            return node.exp * growth(node.base)
-        if isinstance(node, sp.Abs):
-            return growth(node.args[0])
-        if isinstance(node, sp.exp):
-            return precise(differentiate(node.args[0], state))
-        if isinstance(node, sp.cosh):
-            return precise(sp.tanh(node.args[0]) * differentiate(node.args[0], state))
-        return precise(differentiate(node, state)) / precise(node)
-
-    slope = slope_formula().xreplace({_NOISE_GROWTH: growth(noise)})
+    slope = slope_formula().xreplace({_NOISE_GROWTH: log_slope(noise, state, precise)})
     return precise(drift), precise(noise), slope.xreplace({DRIFT: 0} if drift == 0 else {})
+
+
+def log_slope(node: sp.Expr, state: sp.Symbol, precise: NearEnds) -> sp.Expr:
+    """∂x log|node|, factor by factor, so that no product has to be formed."""
+    if not node.has(state):
+        return sp.S.Zero
+    if node.is_Mul:
+        return sp.Add(*(log_slope(factor, state, precise) for factor in node.args))
+    if node.is_Pow and not node.exp.has(state):
+        return node.exp * log_slope(node.base, state, precise)
+    if isinstance(node, sp.Abs):
+        return log_slope(node.args[0], state, precise)
+    if isinstance(node, sp.exp):
+        return precise(differentiate(node.args[0], state))
+    if isinstance(node, sp.cosh):
+        return precise(sp.tanh(node.args[0]) * differentiate(node.args[0], state))
+    return precise(differentiate(node, state)) / precise(node)

@@ -12,7 +12,8 @@ _MOST_LINES = 12
 # What the templates and the printer use, and the letters that linters call ambiguous.
 _RESERVED = {
     *("i", "n", "t", "t0", "parameters", "points", "supplied", "to_lo", "to_hi", "below", "above"),
-    *("drift", "noise", "noise_growth", "drifts", "noises", "slopes"),
+    *("drift", "noise", "noise_growth", "drifts", "noises", "slopes", "growths"),
+    *("below1", "below2", "above1", "above2"),
     *("reactions", "advections", "diffusions"),
     *("integral", "invert", "math", "np", "range", "special"),
     *("I", "O", "l"),

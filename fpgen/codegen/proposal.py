@@ -18,7 +18,7 @@ def proposal_context(recipe: Recipe, scope: Scope) -> dict[str, Any]:
     x, y, start, start_time = recipe.target_state, recipe.state, recipe.start, recipe.start_time
     scope.alias(start_time, sp.Symbol("t0", real=True))
     point, first = scope.variable(y, "state"), scope.variable(start, "start")
-    numerical = _NumericalParts(recipe, scope)
+    numerical = NumericalParts(recipe, scope)
 
     def function(arguments: list[sp.Symbol], *results: sp.Expr) -> ArrayFunction:
         return scope.array_function(arguments, map(numerical.lowered, results))
@@ -54,7 +54,7 @@ def proposal_context(recipe: Recipe, scope: Scope) -> dict[str, Any]:
     return context
 
 
-class _NumericalParts:
+class NumericalParts:
     """Turns what has no closed form into calls on small generated functions, its `helpers`."""
 
     def __init__(self, recipe: Recipe, scope: Scope) -> None:

@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from fpgen.codegen.flux_form import ABOVE, BELOW, DRIFT, NOISE, flux_formulas
 from fpgen.codegen.names import docstring_line, literal
+from fpgen.codegen.plane import plane_context
 from fpgen.codegen.proposal import proposal_context
 from fpgen.codegen.scope import Scope
 from fpgen.errors import ModelError
@@ -30,16 +31,23 @@ def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
     if recipe.obstacle is not None:
         raise ModelError(recipe.obstacle)
     scope = Scope(recipe.parameters)
+    if len(target._declaration.states) == 1:
+        template = "module.py.j2"
+        parts = {
+            "description": _description(target, proposal, pde),
+            **_target_context(target._declaration, scope),
+            **proposal_context(recipe, scope),
+        }
+    else:
+        template, parts = "plane_module.py.j2", plane_context(target, proposal, pde, scope)
     context = {
         "name": target.name or "model",
         "parameters": tuple(symbol.name for symbol in recipe.parameters),
-        "description": _description(target, proposal, pde),
-        **_target_context(target._declaration, scope),
-        **proposal_context(recipe, scope),
+        **parts,
         "uses": scope.uses,
         "imported": [*filter(scope.uses, ("integral", "invert")), "kernel", "link"],
     }
-    return _environment().get_template("module.py.j2").render(context)
+    return _environment().get_template(template).render(context)
 
 
 def _check_defined(declaration: Declaration) -> None:

@@ -28,9 +28,9 @@ def ratio_on_grid(
     `x0` is a state of the target, and `grid` is in the proposal's variable. The `steps` are shared
     among the intervals between the times by length, and each interval gets at least one.
     """
-    x0, times, grid = as_number("x0", x0), as_times(times), _as_grid(grid)
+    x0, times, grid = as_number("x0", x0), as_times(times), as_grid(grid)
     process._dynamics.check_inside("x0", np.array(x0))
-    counts = _step_counts(times, grid, steps)
+    counts = step_counts(times, grid.size, steps)
     kernels, t0 = process._kernels, float(times[0])
     proposal = Proposal(process, x0, t0)
     inner = grid[1:-1]
@@ -74,7 +74,7 @@ def ratio_on_grid(
     return ratio
 
 
-def _as_grid(grid: ArrayLike) -> Array:
+def as_grid(grid: ArrayLike) -> Array:
     array = as_array("grid", grid)
     if array.ndim != 1 or array.size < 3:
         raise InputError(f"grid has the shape {array.shape}. Pass a list of three or more points.")
@@ -85,15 +85,15 @@ def _as_grid(grid: ArrayLike) -> Array:
     return np.ascontiguousarray(array)
 
 
-def _step_counts(times: Array, grid: Array, steps: int | None) -> list[int]:
+def step_counts(times: Array, points: int, steps: int | None) -> list[int]:
     total = _DEFAULT_STEPS if steps is None else as_number("steps", steps)
     if not (1 <= total <= _MOST_STEPS and total == int(total)):
         raise InputError(f"steps={steps} is not a count from 1 to {_MOST_STEPS:,}. Pass one.")
     # The allowance keeps a rounding error in evenly spaced times from adding a step to each.
     counts = [max(1, math.ceil(n - 1e-6)) for n in total * np.diff(times) / (times[-1] - times[0])]
-    if times.size * grid.size > MOST_VALUES or sum(counts) * grid.size > _MOST_UPDATES:
+    if times.size * points > MOST_VALUES or sum(counts) * points > _MOST_UPDATES:
         raise InputError(
-            f"{sum(counts):,} steps and {times.size:,} times on {grid.size:,} points pass the "
+            f"{sum(counts):,} steps and {times.size:,} times on {points:,} points pass the "
             f"limits of {_MOST_UPDATES:.0e} updates and {MOST_VALUES:,} values. Use fewer."
         )
     return counts

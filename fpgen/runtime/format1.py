@@ -1,4 +1,4 @@
-"""All that a generated module of format 1 imports from fpgen.
+"""All that a generated module of format 1 or 2 imports from fpgen.
 
 Users keep such modules, so this file's name and the names in `__all__` must never change.
 """

@@ -13,7 +13,8 @@ from fpgen.runtime import cache
 
 Array = NDArray[np.float64]
 
-NEWEST_FORMAT = 1
+# Format 1 is a model on the line, and format 2 a model in the plane.
+NEWEST_FORMAT = 2
 
 # The key under which a module that is run from text finds that text.
 SOURCE = "__fpgen_source__"
@@ -35,7 +36,9 @@ class Kernels:
         self.source = source
         self._namespace = namespace
         self.name: str = namespace["NAME"]
-        self.state: str = namespace["STATE"]
+        state = namespace["STATE"]
+        self.states: tuple[str, ...] = (state,) if isinstance(state, str) else state
+        self.state = ", ".join(self.states)
         self.parameters: tuple[str, ...] = tuple(namespace["PARAMETERS"])
         self.boundary: tuple[str | None, str | None] = namespace["BOUNDARY"]
         self.time_dependent: bool = namespace["TIME_DEPENDENT"]

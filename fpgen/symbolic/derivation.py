@@ -81,9 +81,9 @@ class Derivation:
         if self.shares_noise and not in_units and self._needs_no_frame():
             return self._direct_recipe(), []
         try:
-            proposals = self._frames_of(self.proposal)
+            proposals = self.frames_of(self.proposal)
             targets: Sequence[Frame | None] = (
-                [None] if self.shares_noise else self._frames_of(self.target)
+                [None] if self.shares_noise else self.frames_of(self.target)
             )
         except UnsupportedNoise as reason:
             raise ModelError(
@@ -108,7 +108,7 @@ class Derivation:
                     names[substitute(coordinate.forward, at_start)] = self.unit_starts[i]
         return names
 
-    def _frames_of(self, model: Declaration) -> list[Frame]:
+    def frames_of(self, model: Declaration) -> list[Frame]:
         if model not in self._frames:
             self._frames[model] = find_frames(model, self._namer)
         return self._frames[model]
@@ -118,7 +118,7 @@ class Derivation:
         size = len(self.units)
         still = (sp.S.Zero,) * size
         try:
-            correlation = self._frames_of(self.target)[-1].correlation
+            correlation = self.frames_of(self.target)[-1].correlation
         except UnsupportedNoise:
             return dataclasses.replace(self.target, drift=still, density=None)
         noise = sp.eye(size)
@@ -134,7 +134,7 @@ class Derivation:
         if any(f.has(AppliedUndef) for f in self.proposal.noise):
             return True
         try:
-            self._frames_of(self.proposal)
+            self.frames_of(self.proposal)
         except UnsupportedNoise:
             return True
         return False
@@ -373,7 +373,7 @@ class Derivation:
                 "in the state, for instance with a steep tanh."
             )
         try:
-            self._frames_of(target)
+            self.frames_of(target)
         except UnsupportedNoise as reason:
             return (
                 f"No solver can be built for this model, because {reason}. Each coordinate needs "

@@ -109,7 +109,7 @@ def test_load_explains_what_it_cannot_open(tmp_path):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (fpgen.Diffusion(["x", "y"], [0, 0], [[1, 0], [0, 1]]), "one-dimensional"),
+        (fpgen.Diffusion(["x", "y"], [0, 0], [[1, 0], [0, 0]]), "degenerate"),
         (fpgen.Diffusion(x, sp.Function("f")(x), 1), r"f\(x\)"),
         (fpgen.Diffusion(x, sp.zeta(x), 1), "zeta"),
         ("wright_fisher", "not a declared model"),

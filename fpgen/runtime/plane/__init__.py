@@ -1,0 +1,1 @@
+"""Laws and paths of models with two coordinates."""

@@ -1,0 +1,154 @@
+"""Time steps on a fixed pair of meshes: implicit Euler in alternating directions, extrapolated.
+
+Douglas's form would be more accurate, but once extrapolated it is unstable under a strong drift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.mesh import Mesh
+from fpgen.runtime.plane.problem import Problem
+
+ORDER = 6
+
+Meshes = tuple[Mesh, Mesh]
+
+
+class Lines(NamedTuple):
+    """The operator along one direction, as the generated kernels take it."""
+
+    shared: Array
+    carried: Array
+    velocity: Array
+
+
+class Operator(NamedTuple):
+    lines: tuple[Lines, Lines]
+    covariance: Array | None
+    """Of the two noises, laid out like the second direction's velocity."""
+    diffusivities: tuple[Array, Array]
+
+
+def lines_along(mesh: Mesh, velocity: Array, diffusivity: Array) -> Lines:
+    """`velocity` has a row for each probe, and `diffusivity` a value."""
+    diffusivity = diffusivity.reshape(mesh.probes.shape).copy()
+    for node in (0, -1):
+        if not mesh.live[node]:
+            # The density vanishes on such an end, but a velocity like 1/distance carries a flux.
+            gap = mesh.probes[node, node] - mesh.edges[node]
+            diffusivity[node, node] -= gap * np.median(velocity[node])
+    return Lines(*mesh.operators(diffusivity), np.ascontiguousarray(velocity))
+
+
+class Stepper:
+    def __init__(self, problem: Problem, meshes: Meshes) -> None:
+        self.problem, self.meshes = problem, meshes
+        kernels = problem.field.kernels
+        self._apply, self._assemble, self._factor, self._solve = (
+            kernels[f"{verb}_lines"] for verb in ("apply", "assemble", "factor", "solve")
+        )
+        self._sizes = [(m.count, m.degree, meshes[1 - k].size) for k, m in enumerate(meshes)]
+        self._factors = [np.empty(count * (p + 1) ** 2 * lines) for count, p, lines in self._sizes]
+        self._operators: dict[float, Operator] = {}
+
+    def operator(self, clock: float) -> Operator:
+        key = clock if self.problem.field.time_dependent else 0.0
+        if key not in self._operators:
+            self._operators[key] = self._build(clock)
+        return self._operators[key]
+
+    def mixed_rate(self, operator: Operator, masses: Array) -> Array:
+        """The part of the masses' time derivative that is due to correlated noises."""
+        first, second = operator.lines
+        assert operator.covariance is not None
+        inner = Lines(0 * second.shared, second.carried, operator.covariance)
+        outer = Lines(0 * first.shared, first.carried, np.ones_like(first.velocity))
+        once = self._along(1, inner, np.ascontiguousarray(masses.T))
+        return self._along(0, outer, np.ascontiguousarray(once.T))
+
+    def step(self, masses: Array, clock: float, length: float) -> tuple[Array, Array]:
+        """The masses after a step, and the error of the result of one order less."""
+        steady = not self.problem.field.time_dependent
+        if not steady:
+            self._operators.clear()
+
+        def operator_at(share: float) -> Operator:
+            # A step may end on a jump in time, and must see the coefficients from before it.
+            end = clock + length
+            return self.operator(min(clock + share * length, end - 4 * np.spacing(abs(end))))
+
+        table: list[Array] = []
+        for count in range(1, ORDER + 1):
+            part, moved = length / count, masses.copy()
+            for done in range(count):
+                operator = operator_at((done + 1) / count)
+                if operator.covariance is not None:
+                    moved += part * self.mixed_rate(operator, moved)
+                for sizes, lines, factors in zip(
+                    self._sizes, operator.lines, self._factors, strict=True
+                ):
+                    if done == 0 or not steady:
+                        self._assemble(*sizes, *lines, part, factors)
+                        self._factor(*sizes, factors)
+                    self._solve(*sizes, factors, moved)
+                    moved = moved.T.copy()
+            row = [moved]
+            for k, earlier in enumerate(table, start=1):
+                row.append(row[-1] + (row[-1] - earlier) * ((count - k) / k))
+            table = row
+        return table[-1], table[-1] - table[-2]
+
+    def crossing_time(self, masses: Array) -> float:
+        """How long the noise alone takes to cross the law: the geometric mean of the two ways."""
+        product, diffusivities = 1.0, self.operator(self.problem.t0).diffusivities
+        for index, (mesh, diffusivity) in enumerate(zip(self.meshes, diffusivities, strict=True)):
+            weights = np.abs(masses.sum(axis=1 - index)) * mesh.live + 1e-300
+            weights /= weights.sum()
+            variance = weights @ (mesh.nodes - weights @ mesh.nodes) ** 2
+            product *= np.sqrt(variance / (2 * weights @ diffusivity))
+        return float(product)
+
+    def matrix(self, operator: Operator) -> sparse.csc_array:
+        """The matrix that takes the flattened masses to their time derivative."""
+        index = np.arange(self.meshes[0].size * self.meshes[1].size)
+        grid = index.reshape(self.meshes[0].size, -1)
+
+        def along(k: int, lines: Lines) -> sparse.coo_array:
+            nodes = (grid.T if k else grid)[self.meshes[k].members]
+            velocity = lines.velocity.reshape(nodes.shape)[:, None]
+            entries = lines.shared[..., None] + lines.carried[..., None] * velocity
+            rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None])
+            places = rows.ravel(), columns.ravel()
+            return sparse.coo_array((entries.ravel(), places), shape=(index.size,) * 2)
+
+        first, second = operator.lines
+        total = along(0, first) + along(1, second)
+        if operator.covariance is not None:
+            outer = Lines(0 * first.shared, first.carried, np.ones_like(first.velocity))
+            inner = Lines(0 * second.shared, second.carried, operator.covariance)
+            total = total + along(0, outer) @ along(1, inner)
+        return sparse.csc_array(total)
+
+    def _along(self, index: int, lines: Lines, values: Array) -> Array:
+        rates = np.empty_like(values)
+        self._apply(*self._sizes[index], *lines, values, rates)
+        return rates
+
+    def _build(self, clock: float) -> Operator:
+        first, second = self.meshes
+        velocity, diffusivity, covariance = self.problem.motion(
+            (first.probes.ravel(), second.probes.ravel()), clock
+        )
+        lines = (
+            lines_along(first, second.merged(velocity[0]), diffusivity[0, :, 0]),
+            lines_along(second, first.merged(velocity[1].T), diffusivity[1, 0]),
+        )
+        correlated = (covariance**2 > 1e-24 * diffusivity[0] * diffusivity[1]).any()
+        return Operator(
+            lines,
+            first.merged(covariance.T) if correlated else None,
+            (first.merged(diffusivity[0, :, 0]), second.merged(diffusivity[1, 0])),
+        )

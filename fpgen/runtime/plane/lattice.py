@@ -1,0 +1,218 @@
+"""A Markov chain on a lattice in v that approximates the diffusion, walls included.
+
+Its rates are the fluxes of a finite-volume scheme, so they are of second order in the spacing.
+Each wall is a row of nodes, and the density's power of the distance to it is integrated exactly.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.plane.axis import Array, Mask
+from fpgen.runtime.plane.point import SCRATCH, Model, motion
+
+Nodes = NDArray[np.int64]
+
+_MEMORY = 256
+
+
+class Line(NamedTuple):
+    """Node k lies at origin + k·spacing. Pairs hold the lower end first."""
+
+    origin: float
+    spacing: float
+    ends: tuple[float, float]
+    """The nodes that lie on the walls, or infinity."""
+    absorbing: tuple[bool, bool]
+    powers: tuple[float, float]
+    """As `Field.wall_power` gives them."""
+
+
+Lattice = tuple[Line, Line]
+
+
+def node_shares(line: Line, v: Array) -> tuple[Nodes, Array]:
+    """The node below each point, and the chance that the chain starts from the next instead."""
+    place = np.clip((v - line.origin) / line.spacing, *line.ends)
+    below = np.minimum(np.floor(place), line.ends[1] - 1)
+    share = place - below
+    for side, near in enumerate(_nearest_walls(line, below + 0.5)):
+        # Next to a wall, expectations are linear in this power of the distance.
+        power = min(1 - line.powers[side], 4.0) if line.absorbing[side] else 2.0
+        low, here, high = np.abs(np.array([below, place, below + 1])[:, near] - line.ends[side])
+        share[near] = (here**power - low**power) / (high**power - low**power)
+    return below.astype(np.int64), share
+
+
+def points_in_cells(line: Line, nodes: Nodes, uniforms: Array) -> Array:
+    """Spreads each node's mass over its cell, as the density is spread next to a wall."""
+    place = nodes + uniforms - 0.5
+    for side, near in enumerate(_nearest_walls(line, nodes)):
+        inner, outer, power = _cells(line, side, nodes[near])
+        least = (inner / outer) ** power
+        distance = outer * (least + uniforms[near] * (1 - least)) ** (1 / power)
+        distance = np.maximum(distance, max(1e-100, 1e-15 * abs(line.ends[side])))
+        distance[line.absorbing[side] & (nodes[near] == line.ends[side])] = 0.0
+        place[near] = line.ends[side] + (1 - 2 * side) * distance
+    return line.origin + line.spacing * place
+
+
+def cell_cdfs(line: Line, nodes: Nodes, v: Array) -> Array:
+    """The chance that `points_in_cells` puts each node (column) below each point (row)."""
+    place = ((v - line.origin) / line.spacing)[:, None]
+    cdfs = np.clip(place - nodes + 0.5, 0, 1)
+    for side, near in enumerate(_nearest_walls(line, nodes)):
+        inner, outer, power = _cells(line, side, nodes[near])
+        least, distance = (inner / outer) ** power, (1 - 2 * side) * (place - line.ends[side])
+        nearer = ((np.clip(distance, inner, outer) / outer) ** power - least) / (1 - least)
+        on_wall = line.absorbing[side] & (nodes[near] == line.ends[side])
+        nearer = np.where(on_wall, distance > 0, nearer)
+        cdfs[:, near] = 1 - nearer if side else nearer
+    return cdfs
+
+
+def _nearest_walls(line: Line, place: Array | Nodes) -> list[Mask]:
+    below, above = place - line.ends[0], line.ends[1] - place
+    return [(below <= above) & (below < 1e5), (above < below) & (above < 1e5)]
+
+
+def _cells(line: Line, side: int, nodes: Nodes) -> tuple[Array, Array, float]:
+    """The distances of the cells' faces from a wall, and the power by which mass grows there."""
+    distance = np.abs(nodes - line.ends[side])
+    inner = np.where(distance > line.absorbing[side], distance - 0.5, 0.0)
+    return inner, distance + 0.5, 2.0 if line.absorbing[side] else min(1 + line.powers[side], 4.0)
+
+
+@bare
+def _log_mean_power(power: float, inner: float, outer: float) -> float:
+    """The log of the mean of r^power between two distances."""
+    span = math.log(inner / outer)
+    integral = -span if power == -1.0 else -math.expm1((power + 1.0) * span) / (power + 1.0)
+    return power * math.log(outer) + math.log(integral * outer / (outer - inner))
+
+
+@bare
+def _rate(line: Line, node: int, direction: int, noise: float, velocity: float) -> float:
+    """Of the jump through one face, from the coefficients there (Scharfetter and Gummel's flux)."""
+    diffusivity = 0.5 * noise * noise
+    peclet, log_weight = direction * velocity * line.spacing / diffusivity, 0.0
+    for side in range(2):
+        distance, power = abs(node - line.ends[side]), line.powers[side]
+        if distance == 0.0:
+            log_weight += math.log(2.0)
+        if power != 0.0:
+            away = direction * (1 - 2 * side)
+            face = distance + 0.5 * away
+            peclet -= away * power / face
+            if line.absorbing[side]:
+                log_weight -= _log_mean_power(-power, face - 0.5, face + 0.5)
+            else:
+                log_weight += power * math.log(face)
+            log_weight -= _log_mean_power(power, max(distance - 0.5, 0.0), distance + 0.5)
+    fitted = 1.0 if peclet == 0.0 else -peclet / math.expm1(-peclet)
+    return diffusivity / line.spacing**2 * math.exp(log_weight) * fitted
+
+
+@bare
+def _fill_rates(
+    model: Model, lattice: Lattice, node: tuple[int, int], clock: float, rows: Array, rates: Array
+) -> None:
+    """Down and up the first coordinate, then the second."""
+    for move in range(4):
+        index, direction = move // 2, 2 * (move % 2) - 1
+        line, other = lattice[index], lattice[1 - index]
+        here, rates[move] = node[index], 0.0
+        stuck = (line.absorbing[0] and here == line.ends[0]) or (
+            line.absorbing[1] and here == line.ends[1]
+        )
+        if stuck or here == line.ends[move % 2]:
+            continue
+        face = line.origin + (here + 0.5 * direction) * line.spacing
+        across = min(max(node[1 - index], other.ends[0] + 1e-7), other.ends[1] - 1e-7)
+        across = other.origin + across * other.spacing
+        motion(model, across if index else face, face if index else across, clock, rows)
+        rates[move] = _rate(line, here, direction, rows[1, index], rows[2, index])
+
+
+@compiled
+def walk(
+    model: Model,
+    lattice: Lattice,
+    nodes: Nodes,
+    clock: float,
+    length: float,
+    most_jumps: int,
+    generator: np.random.Generator,
+) -> tuple[bool, Nodes]:
+    """Runs each chain for a time, under the coefficients at `clock`.
+
+    Returns whether all got through, and the least and greatest node of each coordinate on the way.
+    """
+    rows, rates = np.empty(SCRATCH), np.empty((_MEMORY**2, 4))
+    # Rates are remembered by the low bits of their node, with the high bits as a check.
+    owners = np.full(_MEMORY**2, np.iinfo(np.int64).min)
+    reach = np.empty((2, 2), dtype=np.int64)
+    low_i, high_i, low_j, high_j = nodes[0, 0], nodes[0, 0], nodes[0, 1], nodes[0, 1]
+    for path in range(nodes.shape[0]):
+        i, j, left, jumps = nodes[path, 0], nodes[path, 1], length, 0
+        while True:
+            slot, owner = (i & (_MEMORY - 1)) * _MEMORY + (j & (_MEMORY - 1)), (i << 32) + j
+            if owners[slot] != owner:
+                owners[slot] = owner
+                _fill_rates(model, lattice, (i, j), clock, rows, rates[slot])
+                total = rates[slot, 0] + rates[slot, 1] + rates[slot, 2] + rates[slot, 3]
+                if not total < math.inf:
+                    return False, reach
+                rates[slot, 2] = (rates[slot, 0] + rates[slot, 1] + rates[slot, 2]) / total
+                rates[slot, 1] = (rates[slot, 0] + rates[slot, 1]) / total
+                rates[slot, 0], rates[slot, 3] = rates[slot, 0] / total, 1.0 / total
+                low_i, high_i = min(low_i, i), max(high_i, i)
+                low_j, high_j = min(low_j, j), max(high_j, j)
+            left -= generator.standard_exponential() * rates[slot, 3]
+            if not left > 0.0:
+                break
+            pick = generator.random()
+            past_0, past_1 = int(pick >= rates[slot, 0]), int(pick >= rates[slot, 1])
+            past_2 = int(pick >= rates[slot, 2])
+            i, j = i + 2 * past_0 - past_1 - 1, j + 2 * past_2 - past_1
+            jumps += 1
+            if jumps > most_jumps:
+                return False, reach
+        nodes[path, 0], nodes[path, 1] = i, j
+    reach[0, 0], reach[0, 1], reach[1, 0], reach[1, 1] = low_i, high_i, low_j, high_j
+    return True, reach
+
+
+@compiled
+def rate_table(model: Model, lattice: Lattice, first: Nodes, second: Nodes, clock: float) -> Array:
+    """The four rates, on a last axis, on the grid of two arrays of nodes."""
+    rows, rates = np.empty(SCRATCH), np.empty((first.size, second.size, 4))
+    for i in range(first.size):
+        for j in range(second.size):
+            _fill_rates(model, lattice, (first[i], second[j]), clock, rows, rates[i, j])
+    return rates
+
+
+@compiled
+def propagate(chances: Array, masses: Array, weights: Array, width: int) -> Array:
+    """Σ weights[n] · (the masses after n ticks), on a flattened grid with an empty border.
+
+    The rows of `chances` are those of the four moves in one tick, and of staying.
+    """
+    total, after, count = np.zeros(masses.size), np.zeros(masses.size), masses.size - 2 * width
+    down, up = chances[0, 2 * width :], chances[1]
+    left, right, stay = chances[2, width + 1 :], chances[3, width - 1 :], chances[4, width:]
+    for weight in weights:
+        here, later, earlier = masses[width:], masses[2 * width :], masses
+        next_door, last_door = masses[width + 1 :], masses[width - 1 :]
+        target, summed = after[width:], total[width:]
+        for k in range(count):
+            summed[k] += weight * here[k]
+        for k in range(count):
+            across = left[k] * next_door[k] + right[k] * last_door[k]
+            target[k] = stay[k] * here[k] + down[k] * later[k] + up[k] * earlier[k] + across
+        masses, after = after, masses
+    return total

@@ -1,0 +1,115 @@
+"""Carries a law from its start to its end, on meshes that follow it."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.plane.adapt import Gauge, Verdict, meshes_on
+from fpgen.runtime.plane.adi import ORDER, Meshes, Stepper
+from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.leap import leap
+from fpgen.runtime.plane.mesh import OPEN
+from fpgen.runtime.plane.problem import Effort, Problem
+from fpgen.runtime.plane.start import first_law
+
+_MOST_NODES, _MOST_NODES_IN_A_LEAP = 400_000, 60_000
+# Work is counted in nodes times steps. A step also costs this many nodes whatever its size,
+# and a leap as much as this many steps.
+_OVERHEAD, _STEPS_IN_A_LEAP = 4_000, 25
+# The allowances for a step's error and for the roughness of a mesh, in tolerances. Both measure
+# a term that is kept, which is far larger than those that are lost.
+_STEP_ALLOWANCE, _MESH_ALLOWANCE = 3.0, 10.0
+_MOST_SLACK = 30.0
+
+
+def march(problem: Problem, effort: Effort) -> tuple[Meshes, Array]:
+    """The meshes and the node masses at the end."""
+    state = _March(problem, effort)
+    for stop in (*(jump - problem.t0 for jump in problem.survey.jumps), problem.duration):
+        while state.elapsed < stop:
+            state.advance(stop)
+    return state.stepper.meshes, state.masses
+
+
+class _March:
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        self.problem, self.effort = problem, effort
+        allowed = _MESH_ALLOWANCE * _MOST_SLACK * effort.tolerance
+        self.elapsed, meshes, self.masses = first_law(problem, effort, allowed)
+        self.stepper = Stepper(problem, meshes)
+        self._empty_sinks()
+        self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
+
+    def advance(self, stop: float) -> None:
+        """Try one step, and change the meshes or the length of the next as it shows is needed."""
+        problem, effort, meshes = self.problem, self.effort, self.stepper.meshes
+        left = stop - self.elapsed
+        leaping = self._is_worth_a_leap(left)
+        step = self._next_step(left, leaping)
+        # Early errors are smoothed away, and the comparison of two marches checks that they were.
+        tolerance = effort.tolerance * min(problem.duration / (self.elapsed + step), _MOST_SLACK)
+        with np.errstate(all="ignore"):
+            if leaping:
+                before = Gauge(meshes, self.masses, effort)
+                trial, error = leap(self.stepper, before, step, effort.tolerance)
+            else:
+                trial, error = self.stepper.step(self.masses, problem.t0 + self.elapsed, step)
+        size = math.inf
+        if np.isfinite(error).all():
+            gauge = Gauge(meshes, trial, effort)
+            size = gauge.size_of(error) / (_STEP_ALLOWANCE * tolerance)
+        if leaping:
+            self._leap_length = step * (0.25 if size > 1.5 else 30.0)
+        else:
+            self._length = step * min(max(0.9 * (size + 1e-9) ** (-1 / (ORDER - 1)), 0.2), 2.5)
+        if size > 1.5:
+            return
+        verdict = Verdict(problem, gauge, _MESH_ALLOWANCE * tolerance)
+        if not verdict.spoilt:
+            self.masses, self.elapsed = trial, stop if step == left else self.elapsed + step
+        elif leaping:
+            self._leap_length = 0.7 * step
+        else:
+            self._length = min(self._length, 0.8 * step)
+        if self.elapsed < problem.duration and (
+            verdict.spoilt or verdict.strained or verdict.is_wasteful()
+        ):
+            self._move_to(verdict.edges())
+        self._empty_sinks()
+
+    def _next_step(self, left: float, leaping: bool) -> float:
+        length = min(self._leap_length, 100 * self.elapsed) if leaping else self._length
+        if self.problem.field.time_dependent:
+            # A pulse in the coefficients must not fall between the times at which they are seen.
+            length = min(length, self.problem.duration / (2 * self.effort.degree))
+        self._work += (self.masses.size + _OVERHEAD) * (_STEPS_IN_A_LEAP if leaping else 1)
+        clock = self.problem.t0 + self.elapsed
+        stalled = not self.elapsed + 1e-3 * length > self.elapsed
+        if self._work > self.effort.most_work or self.masses.size > _MOST_NODES or stalled:
+            raise self.problem.failure(
+                f"it needs too fine a grid or too many steps after t={clock:.6g}"
+            )
+        return left / max(math.ceil(left / length - 0.05), 1)
+
+    def _is_worth_a_leap(self, left: float) -> bool:
+        """Only once the law is held by its drift: a law that spreads freely outruns its window."""
+        if self.problem.field.time_dependent or self.masses.size > _MOST_NODES_IN_A_LEAP:
+            return False
+        crossing = self.stepper.crossing_time(self.masses)
+        gain = min(left, self._leap_length, 100 * self.elapsed) / min(self._length, crossing)
+        return self.elapsed > 10 * crossing and gain > 1.5 * _STEPS_IN_A_LEAP
+
+    def _move_to(self, edges: list[Array]) -> None:
+        clock = self.problem.t0 + min(self.elapsed + self._length / 2, self.problem.duration)
+        meshes = meshes_on(self.problem, edges, self.effort.degree, clock)
+        first, second = (
+            new.projection_from(old) for new, old in zip(meshes, self.stepper.meshes, strict=True)
+        )
+        self.stepper, self.masses = Stepper(self.problem, meshes), first @ self.masses @ second.T
+
+    def _empty_sinks(self) -> None:
+        """What has left the window is gone, and shows in the total mass."""
+        for mesh, rows in zip(self.stepper.meshes, (self.masses, self.masses.T), strict=True):
+            for node in (0, -1):
+                if mesh.ends[node].kind == OPEN:
+                    rows[node] = 0.0

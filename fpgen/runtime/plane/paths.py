@@ -1,0 +1,176 @@
+"""Paths in the plane. Each step is taken by a scheme whose error has been measured for it.
+
+The error is measured from the paths' outermost starts and from a central one, and measured again
+when the paths have moved on or the step has changed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.plane import heun
+from fpgen.runtime.plane.axis import Array, Mask, coordinate
+from fpgen.runtime.plane.chain import Chain
+from fpgen.runtime.plane.point import model_of
+
+if TYPE_CHECKING:
+    from fpgen.runtime.plane.process import PlaneProcess
+
+# A start that this many paths share is worth the solving of its law.
+_PATHS_FOR_A_LAW = 20_000
+_MOST_LAWS = 2_000
+_CLEARANCE = 7.0
+_CHECKS_IN_TIME = 16
+
+
+def draw_paths(
+    process: "PlaneProcess", x0: Array, times: Array, tol: float, generator: np.random.Generator
+) -> Array:
+    """`x0` has a row for each path."""
+    paths = np.empty((len(x0), times.size, 2))
+    paths[:, 0] = x0
+    if len(x0):
+        walker = _Walker(process, times, tol, generator)
+        v = process._field.starts(walker.survey, x0)
+        for k in range(1, times.size):
+            v = walker.step(v, float(times[k - 1]), float(times[k]))
+            paths[:, k] = walker.states(v)
+    return paths
+
+
+class _Walker:
+    def __init__(
+        self, process: "PlaneProcess", times: Array, tol: float, generator: np.random.Generator
+    ) -> None:
+        self._process, self._field, self._tol = process, process._field, tol
+        self._times, self._generator = times, generator
+        self.survey = self._field.survey(float(times[0]), float(times[-1]))
+        self._model = model_of(self._field, self.survey)
+        self._walls = np.array([axis.walls for axis in self.survey.axes])
+        self._absorbing = np.array(self.survey.kinds) == "absorbing"
+        # The lattice has no diagonal jumps. With correlation, no wall can be reached.
+        self._guarded = bool(np.isfinite(self._walls).any()) and self._field.correlation == 0
+        self._measured: dict[tuple[object, ...], list[tuple[Array, float]]] = {}
+
+    def states(self, v: Array) -> Array:
+        return np.stack([self.survey.states(k, v[:, k]) for k in range(2)], axis=1)
+
+    def step(self, v: Array, t0: float, t: float) -> Array:
+        moving = ~self._stuck(v).all(axis=1)
+        if moving.sum() >= _PATHS_FOR_A_LAW and (v == v[0]).all():
+            return self._by_laws(v, t0, t)
+        knots = np.array([t0, *(jump for jump in self.survey.jumps if t0 < jump < t), t])
+        moved, near = v.copy(), moving & self._guarded
+        far = moving & self._is_clear_of_walls(v, knots) if self._guarded else moving
+        try:
+            if far.any():
+                moved[far] = self._by_heun(v[far], knots)
+                near &= ~far
+        except heun.MetWall:
+            pass  # then all take the lattice
+        if near.any():
+            moved[near] = self._by_chain(v[near], knots)
+        return moved if np.isfinite(moved).all() else self._by_laws(v, t0, t)
+
+    def _stuck(self, v: Array) -> Mask:
+        return ((v[:, :, None] == self._walls) & self._absorbing).any(axis=2)
+
+    def _inside(self, v: Array) -> Array:
+        """Moved off the walls, so that the coefficients can be evaluated."""
+        gaps = 1e-12 * np.maximum(np.abs(np.nan_to_num(self._walls, posinf=0, neginf=0)), 1e-9)
+        return np.clip(v, self._walls[:, 0] + gaps[:, 0], self._walls[:, 1] - gaps[:, 1])
+
+    def _motion(self, v: Array, knots: Array) -> tuple[Array, Array]:
+        """How far the drift and the noise would carry each path in this step."""
+        length, inner = knots[-1] - knots[0], self._inside(v)
+        drift, noise, _ = self._field.motion_at(self.survey, inner.T, knots[0] + length / 2)
+        return drift.T * length, np.abs(noise.T) * math.sqrt(length)
+
+    def _is_clear_of_walls(self, v: Array, knots: Array) -> Mask:
+        shift, spread = self._motion(v, knots)
+        lower = v + 2 * np.minimum(shift, 0) - _CLEARANCE * spread
+        upper = v + 2 * np.maximum(shift, 0) + _CLEARANCE * spread
+        return ((lower > self._walls[:, 0]) & (upper < self._walls[:, 1])).all(axis=1)
+
+    def _by_heun(self, v: Array, knots: Array) -> Array:
+        def measure(start: Array, least: float) -> float:
+            fewest = max(int(least), 8 if self._field.time_dependent else 2)
+            return heun.substeps_needed(self._model, start, knots, self._tol, self._guarded, fewest)
+
+        count = self._effort("heun", v, knots, measure)
+        if math.isinf(count):
+            return np.full_like(v, np.nan)
+        return heun.advance(self._model, v, knots, math.ceil(count), self._guarded, self._generator)
+
+    def _by_chain(self, v: Array, knots: Array) -> Array:
+        free = [
+            v[~stuck, k] if not stuck.all() else v[:, k] for k, stuck in enumerate(self._stuck(v).T)
+        ]
+        typical = self._inside(np.array([np.median(values) for values in free]))
+        chain = Chain(self._field, self.survey, knots, typical)
+
+        def measure(start: Array, least: float) -> float:
+            return chain.refinement_needed(start, self._tol) / chain.coarsest_area**0.5
+
+        # What carries over from one step to the next is the number of nodes in a unit of v.
+        refinement = self._effort("chain", v, knots, measure) * chain.coarsest_area**0.5
+        if math.isinf(refinement):
+            return np.full_like(v, np.nan)
+        return chain.advance(v, refinement, self._generator)
+
+    def _effort(
+        self, scheme: str, v: Array, knots: Array, measure: Callable[[Array, float], float]
+    ) -> float:
+        """The most that any start near these has needed, in a step like this one."""
+        length, span = knots[-1] - knots[0], self._times[-1] - self._times[0]
+        octave = math.log2(length / (self._times[1] - self._times[0]))
+        when = (knots[0] - self._times[0]) / span * _CHECKS_IN_TIME * self._field.time_dependent
+        piece = np.searchsorted(self.survey.jumps, knots[[0, -1]], "right").tolist()
+        known = self._measured.setdefault((scheme, round(2 * octave), int(when), *piece), [])
+        # Within a class of steps, Heun's needs grow with the length and the lattice's shrink.
+        scale = length**2 if scheme == "heun" else length**-0.5
+        candidates = self._outermost(v)
+        radius = np.maximum(self._motion(candidates, knots)[1], 0.25 * np.ptp(v, axis=0))
+        most = 0.0
+        for start, reach, stuck in zip(candidates, radius, self._stuck(candidates), strict=True):
+            nearby = [
+                effort * scale
+                for place, effort in known
+                if (np.abs(place - start) <= reach).all()
+                and not (self._stuck(place[None])[0] & ~stuck).any()
+            ]
+            if not nearby:
+                nearby = [measure(start, most)]
+                known.append((start, nearby[0] / scale))
+            most = max(most, *nearby)
+            if math.isinf(most):
+                break
+        return most * (1 - 1e-9)
+
+    def _outermost(self, v: Array) -> Array:
+        """A central start and the outermost ones, inside the domain and then along its edges."""
+        stuck, starts = self._stuck(v), []
+        for pattern in ((False, False), (True, False), (False, True)):
+            if len(group := v[(stuck == pattern).all(axis=1)]):
+                free = group[:, ~np.array(pattern)]
+                gaps = np.abs(free - free.mean(axis=0)) / (free.std(axis=0) + 1e-300)
+                starts.append(group[[gaps.sum(axis=1).argmin(), *free.argmin(0), *free.argmax(0)]])
+        return np.concatenate(starts)
+
+    def _by_laws(self, v: Array, t0: float, t: float) -> Array:
+        """Solves the transition law of each distinct start."""
+        starts, which = np.unique(self.states(v), axis=0, return_inverse=True)
+        if len(starts) > _MOST_LAWS:
+            raise AccuracyError(
+                f"The step of {self._field.name} from t={t0:g} to t={t:g} needs a law solved for "
+                f"each start to meet tol={self._tol:g}, and there are {len(starts):,} starts. Pass "
+                f"at most {_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
+            )
+        x = np.empty_like(v)
+        for k, start in enumerate(starts):
+            law, mine = self._process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
+            x[mine] = law.sample(int(mine.sum()), self._generator)
+        return np.stack([coordinate(self.survey.axes[k], x[:, k]) for k in range(2)], axis=1)

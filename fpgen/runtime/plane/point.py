@@ -1,0 +1,39 @@
+"""A model's coefficients at one point, for compiled code that moves one path at a time."""
+
+from typing import NamedTuple
+
+from fpgen.runtime.jit import bare
+from fpgen.runtime.march.problem import call
+from fpgen.runtime.plane.axis import Array, Axis, locate
+from fpgen.runtime.plane.field import Field, Survey
+
+SCRATCH = (8, 2)
+"""The shape of the array that `motion` works in."""
+
+
+class Model(NamedTuple):
+    coefficients: int
+    """The address of the generated kernel."""
+    parameters: Array
+    axes: tuple[Axis, Axis]
+    correlation: float
+
+
+def model_of(field: Field, survey: Survey) -> Model:
+    address = field.kernels["coefficients"].compile().address
+    return Model(address, field.values, survey.axes, field.correlation)
+
+
+@bare
+def motion(model: Model, first: float, second: float, clock: float, rows: Array) -> None:
+    """`Field.motion` at one point. Its three results are left in the first three rows."""
+    rows[3, 0], rows[4, 0], rows[5, 0], rows[6, 0], rows[7, 0] = locate(model.axes[0], first)
+    rows[3, 1], rows[4, 1], rows[5, 1], rows[6, 1], rows[7, 1] = locate(model.axes[1], second)
+    place = (1, rows[3], rows[4], rows[5], clock, model.parameters)
+    call(model.coefficients, place + (rows[0], rows[1], rows[2]))
+    for k in range(2):
+        shrink = 1.0 / rows[6, k]
+        noise, growth = rows[1, k] * shrink, rows[2, k] * rows[6, k]
+        drift = rows[0, k] * shrink - 0.5 * noise * noise * growth
+        rows[0, k], rows[1, k] = drift, noise
+        rows[2, k] = drift - 0.5 * noise * noise * (growth - rows[7, k])

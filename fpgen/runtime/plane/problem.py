@@ -1,0 +1,106 @@
+"""What the solver is asked for, and how hard it tries."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.plane.axis import Array, Mask, Pair
+from fpgen.runtime.plane.field import Field, Survey
+from fpgen.runtime.plane.mesh import ABSORBING, CLOSED, End
+
+_HIGHEST_POWER = 6.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One transition, in the coordinates w = (v1, v2 − shear·v1).
+
+    The shear removes the correlation of noises that are constant in v.
+    """
+
+    field: Field
+    survey: Survey
+    origin: Array
+    """The start, in w."""
+    shear: float
+    t0: float
+    duration: float
+
+    def motion(self, w: Pair, clock: float) -> tuple[Array, Array, Array]:
+        """On the grid of two arrays of w: the velocities, the diffusivities and the covariance."""
+        own, second = w[0][:, None], w[1]
+        other = second + self.shear * own if self.shear else second[None, :]
+        _, noise, velocity = self.field.motion_at(self.survey, (own, other), clock)
+        diffusivity = 0.5 * noise * noise
+        covariance = self.field.correlation * noise[0] * noise[1]
+        if self.shear:
+            velocity[1] -= self.shear * velocity[0]
+            diffusivity[1] += self.shear * (self.shear * diffusivity[0] - covariance)
+            covariance -= 2 * self.shear * diffusivity[0]
+        if not (np.isfinite(velocity).all() and diffusivity.min() > 0):
+            self._refuse(own, other, ~(np.isfinite(velocity) & (diffusivity > 0)), clock)
+        return velocity, diffusivity, covariance
+
+    def wall(self, index: int, side: int, others: Array, clock: float) -> End:
+        """The end of a mesh that reaches a wall, beside the other coordinate's nodes."""
+        if self.survey.kinds[index][side] == "absorbing":
+            return End(ABSORBING)
+        power = float(self.field.wall_power(self.survey, index, side, others, clock).min())
+        # Whole powers can be left to the polynomial, and a high one would be ill-conditioned.
+        power -= max(math.ceil(min(power, 1e6) - _HIGHEST_POWER), 0)
+        return End(CLOSED, round(min(max(power, -1 + 1e-7), _HIGHEST_POWER), 9))
+
+    def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
+        return AccuracyError(
+            f"The law of {self.field.name} at t={self.t0 + self.duration:g} was not found to the "
+            f"tolerance: {reason}. Pass a larger tol, or a shorter time.",
+            error,
+        )
+
+    def _refuse(self, first: Array, second: Array, bad: Mask, clock: float) -> None:
+        v = [part[bad.any(0)][:1] for part in np.broadcast_arrays(first, second)]
+        x = np.concatenate([self.survey.states(k, v[k]) for k in range(2)])
+        if np.abs(x).max() > 1e30 or np.abs(x[:, None] - self.field.domain).min() < 1e-100:
+            raise self.failure(f"it spreads to {x.tolist()}, where the coefficients overflow")
+        raise self.field.flaw("drift or the noise cannot be used", x, clock)
+
+
+def problem_from(field: Field, x0: Array, t0: float, t: float) -> Problem:
+    survey = field.survey(t0, t)
+    origin, shear = field.starts(survey, x0), 0.0
+    unbounded = not any(math.isfinite(wall) for axis in survey.axes for wall in axis.walls)
+    if field.correlation and unbounded and not survey.breaks[1].size:
+        offsets = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
+        for clock in (t0 + 0.013 * (t - t0), t, (t0 + t) / 2):
+            noise = field.motion_at(survey, origin[:, None] + offsets, clock)[1]
+            if not np.allclose(noise, noise[:, :1], rtol=1e-10, atol=0):
+                break
+        else:
+            shear = field.correlation * float(noise[1, 0] / noise[0, 0])
+    origin[1] -= shear * origin[0]
+    return Problem(field, survey, origin, shear, t0, t - t0)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How carefully one march works."""
+
+    degree: int
+    tolerance: float
+    """What the relative error of the density is aimed at."""
+    tail: float
+    """The share of the unabsorbed mass that may lie where that aim is not kept."""
+    most_work: float
+    """In nodes times steps."""
+
+    @property
+    def leak(self) -> float:
+        """The share that may leave the window in one step."""
+        return 0.05 * self.tail * self.tolerance
+
+    @property
+    def least_mass(self) -> float:
+        """Below this, what is left unabsorbed is no longer followed in relative terms."""
+        return 0.01 * self.tail

@@ -1,0 +1,121 @@
+"""The law a moment after the start, when the two coordinates have not yet felt each other."""
+
+import math
+
+import numpy as np
+from scipy.linalg import expm
+
+from fpgen.runtime.plane.adapt import Gauge, Verdict, lay_out, meshes_on, window_around
+from fpgen.runtime.plane.adi import Meshes, Stepper, lines_along
+from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.problem import Effort, Problem
+
+_MOST_TRIES = 40
+_MOST_REFINEMENTS = 3
+
+
+def first_law(problem: Problem, effort: Effort, allowed: float) -> tuple[float, Meshes, Array]:
+    """The time that has passed, the meshes, and the node masses."""
+    jumps = problem.survey.jumps
+    elapsed = min(0.02 * problem.duration, (jumps[0] - problem.t0) / 2 if jumps else math.inf)
+    for _ in range(_MOST_TRIES):
+        clock = problem.t0 + elapsed / 2
+        spreads = np.sqrt(2 * elapsed * _diffusivities(problem, problem.origin, clock))
+        if (shrink := _too_long_by(problem, spreads, elapsed, effort)) > 1:
+            elapsed /= min(max(shrink, 1.5), 100.0)
+            continue
+        reach = math.sqrt(-2 * math.log(effort.leak))
+        edges = []
+        for index, (centre, spread) in enumerate(zip(problem.origin, spreads, strict=True)):
+            radius = (reach + math.sqrt(_push_from_wall(problem, index, spread))) * spread
+            extent = centre - radius, centre + radius
+            window = window_around(problem, index, extent, 0.15)
+            size = 14 * spread / reach * effort.degree / 8
+            edges.append(lay_out(problem, index, window, np.array([centre]), np.array([size])))
+        for _ in range(_MOST_REFINEMENTS):
+            meshes = meshes_on(problem, edges, effort.degree, clock)
+            masses = np.outer(*(_alone(problem, meshes, k, elapsed) for k in range(2)))
+            verdict = Verdict(problem, Gauge(meshes, masses, effort), allowed)
+            if not verdict.spoilt:
+                break
+            edges = verdict.edges()
+        if np.isfinite(masses).all() and Gauge(meshes, masses, effort).leaked() < 1e3:
+            stepper = Stepper(problem, meshes)
+            if (operator := stepper.operator(clock)).covariance is not None:
+                masses += elapsed * stepper.mixed_rate(operator, masses)
+            return elapsed, meshes, masses
+        elapsed /= 10
+    raise problem.failure("its coefficients are too singular at the start")
+
+
+def _inside(problem: Problem, index: int, w: Array, gap: float) -> Array:
+    lower, upper = problem.survey.axes[index].walls
+    gap = min(gap, (upper - lower) / 4)
+    return np.clip(w, lower + gap, upper - gap)
+
+
+def _diffusivities(problem: Problem, w: Array, clock: float) -> Array:
+    first, second = (_inside(problem, k, w[k : k + 1], 1e-12) for k in range(2))
+    return problem.motion((first, second), clock)[1][:, 0, 0]
+
+
+def _push_from_wall(problem: Problem, index: int, spread: float) -> float:
+    """A wall's drift carries a law that starts on it this many widths, however short the time."""
+    other = _inside(problem, 1 - index, problem.origin[1 - index : 2 - index], 1e-12)
+    for side, wall in enumerate(problem.survey.axes[index].walls):
+        if abs(problem.origin[index] - wall) < 0.1 * spread:
+            power = problem.field.wall_power(problem.survey, index, side, other, problem.t0)
+            return 2 * abs(float(power[0])) + 2
+    return 0.0
+
+
+def _too_long_by(problem: Problem, spreads: Array, elapsed: float, effort: Effort) -> float:
+    """Roughly the factor by which a first moment is too long for each coordinate to move alone."""
+    factors, places, pushes = [0.0], [], []
+    for index, (centre, spread) in enumerate(zip(problem.origin, spreads, strict=True)):
+        walls = problem.survey.axes[index].walls
+        factors.append((4 * spread / (walls[1] - walls[0])) ** 2)
+        for wall, kind in zip(walls, problem.survey.kinds[index], strict=True):
+            # The share that escapes a nearby wall must be found to a relative accuracy.
+            if kind == "absorbing" and centre != wall and elapsed > 1e-24 * problem.duration:
+                factors.append((spread / (centre - wall) / 2) ** 2)
+        places.append(_inside(problem, index, centre + spread * np.array([0, -1.5, 1.5]), spread))
+        pushes.append(_push_from_wall(problem, index, spread))
+    if max(factors) > 1:
+        return max(factors)
+    clocks = (
+        problem.t0 + elapsed * np.array([0.5, 0.05, 0.95])[: 1 + 2 * problem.field.time_dependent]
+    )
+    velocity, diffusivity, covariance = map(
+        np.array, zip(*(problem.motion(places, clock) for clock in clocks), strict=True)
+    )
+    shifts = velocity * elapsed / spreads[:, None, None]
+    neglected = max(
+        np.abs(shifts[:, 0] - shifts[0, 0, :, :1]).max(),
+        np.abs(shifts[:, 1] - shifts[0, 1, :1]).max(),
+        np.abs(diffusivity / diffusivity[0] - 1).max(),
+    )
+    correlation = np.abs(covariance).max() * elapsed / spreads.prod()
+    # What is neglected fades as the law widens: a shift like its width, a covariance faster.
+    share = elapsed / problem.duration
+    error = neglected * max(share, neglected) + (correlation * max(share, neglected)) ** 2
+    travel = max(np.abs(shifts[:, k]).max() / (1 + pushes[k]) for k in range(2))
+    variation = np.abs(np.log(diffusivity / diffusivity[:, :, :1, :1])).max()
+    return max(
+        math.sqrt(error / (0.01 * effort.tolerance)), (2 * travel) ** 2, (4 * variation) ** 2
+    )
+
+
+def _alone(problem: Problem, meshes: Meshes, index: int, elapsed: float) -> Array:
+    """The node masses of one coordinate, while the other stays at its start."""
+    mesh, other = meshes[index], meshes[1 - index]
+    held = np.clip(problem.origin[1 - index : 2 - index], other.probes[0, 0], other.probes[-1, -1])
+    places = (mesh.probes.ravel(), held)[:: 1 - 2 * index]
+    velocity, diffusivity, _ = problem.motion(places, problem.t0 + elapsed / 2)
+    lines = lines_along(mesh, velocity[index].reshape(-1, 1), diffusivity[index].ravel())
+    blocks = lines.shared + lines.carried * lines.velocity.reshape(mesh.count, 1, -1)
+    start = problem.origin[index : index + 1]
+    for node in (0, -1):
+        if start == mesh.edges[node] and not mesh.live[node]:
+            return np.eye(mesh.size)[node]
+    return expm(elapsed * mesh.dense(blocks)) @ mesh.masses_of_points(start)[0]
