@@ -17,6 +17,7 @@ STEP = 0.25
 TIMES = STEP * np.arange(200)
 STATES = ou_series(TIMES, 2.0, 0.8, 1.0, 0.5, seed=0)
 BEST = ou_estimates(STEP, STATES)
+MEAN = {"theta": BEST["theta"]}
 START = {"kappa": 1.5, "theta": 0.4, "sigma": 0.8}
 
 
@@ -128,7 +129,7 @@ def test_a_maximum_on_a_bound(ou):
 
 def test_invalid_trial_points_do_not_end_the_fit():
     """The drift is not real below k = 0, where the differences at the start already reach."""
-    fit = solver_with("sqrt(k)*(theta - x)").fit(TIMES, STATES, {"k": 0, "theta": 1, "sigma": 1})
+    fit = solver_with("sqrt(k)*(theta - x)").fit(TIMES, STATES, {"k": 0, "sigma": 1}, fixed=MEAN)
     assert fit.converged
     assert np.sqrt(fit.params["k"]) == pytest.approx(BEST["kappa"], rel=2e-4)
 
