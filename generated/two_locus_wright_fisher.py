@@ -263,12 +263,15 @@ def compact_operators(n, lines, alpha, velocity, decay, averaging, differencing)
         c0, c, c1, e0, e, e1 = c0 * r0, c * r, c1 * r1, e0 * r0, e * r, e1 * r1
         c_slope, c_bend = 0.5 * (c1 - c0), c1 - 2.0 * c + c0
         e_slope, e_bend = 0.5 * (e1 - e0), e1 - 2.0 * e + e0
-        second = 1.0 + (c * c - e - 2.0 * c_slope) / 12.0
-        first = c + (c_bend - c * c_slope + 2.0 * e_slope - c * e) / 12.0
-        zeroth = e + (e_bend - c * e_slope) / 12.0
-        averaging[k] = r0 * (2.0 + c) / 24.0
-        averaging[total + k] = r * 10.0 / 12.0
-        averaging[2 * total + k] = r1 * (2.0 - c) / 24.0
+        # Just after the start the velocity spreads faster than the grid can show, and the
+        # corrections are unstable. There they give way to upwinding, by a share of fourth order.
+        weight = 1.0 / (12.0 + 48.0 * c_slope * c_slope)
+        second = 1.0 + weight * (c * c - e - 2.0 * c_slope) + (0.5 - 6.0 * weight) * abs(c)
+        first = c + weight * (c_bend - c * c_slope + 2.0 * e_slope - c * e)
+        zeroth = e + weight * (e_bend - c * e_slope)
+        averaging[k] = r0 * weight * (1.0 + 0.5 * c)
+        averaging[total + k] = r * (1.0 - 2.0 * weight)
+        averaging[2 * total + k] = r1 * weight * (1.0 - 0.5 * c)
         differencing[k] = -second - 0.5 * first
         differencing[total + k] = 2.0 * second + zeroth
         differencing[2 * total + k] = -second + 0.5 * first

@@ -218,3 +218,20 @@ def test_cache_shows_and_clears_only_its_own_files(command, tmp_path, monkeypatc
     assert "removed" in command("cache", "--clear")[1]
     assert ": 0 files" in command("cache")[1]
     assert {path for path in tmp_path.rglob("*") if path.is_file()} == mine
+
+
+def test_two_coordinates(command):
+    model = ["two_locus_wright_fisher", "h=0"]
+    status, printed, _ = command(
+        "sample", *model, "--x0", "0.4,0.5", "--t", 1, "-n", 2e4, "--seed", 0
+    )
+    assert status == 0 and printed.startswith("x1,x2\n")
+    np.testing.assert_allclose(read_csv(printed).mean(axis=0), [0.4, 0.5], atol=0.014)
+    assert (
+        "corner x1=0, x2=1" in command("sample", *model, "--x0", "0,1", "--t", 1, "-o", "a.npy")[1]
+    )
+    printed = command("sample", *model, "--x0", "0,1", "--times", "0,2", "-n", 1)[1]
+    assert printed == "x1(0.0),x2(0.0),x1(2.0),x2(2.0)\n0.0,1.0,0.0,1.0\n"
+    assert "x2 = 1: absorbing" in command("derive", *model)[1]
+    status, _, error = command("sample", *model, "--x0", 0.4, "--t", 1)
+    assert status == 1 and "one number for each coordinate" in error

@@ -9,8 +9,8 @@ from fpgen.runtime.plane.axis import Array, Mask
 from fpgen.runtime.plane.problem import Problem
 from fpgen.runtime.plane.solution import BULK_TAIL, Solution, solve
 
-TAILS = (BULK_TAIL, 1e-9, 1e-16, 1e-28, 1e-52)
-"""The last is beyond 15 standard deviations of a normal law."""
+TAILS = (BULK_TAIL, 1e-9, 1e-16)
+"""The shares of the mass that successive solutions leave out."""
 
 _DEEP_WORK = 3e7
 _PROMISED_DEVIATIONS = 15.0

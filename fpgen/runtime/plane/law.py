@@ -192,7 +192,7 @@ class PlaneLaw(Law):
 
     def _moment_of_order(self, order: int) -> Array:
         """Long tails can decide a moment, so it is taken from deeper solutions until two agree."""
-        for tail in TAILS[:3]:
+        for tail in TAILS:
             if (solution := self._density.solution(tail)) is None:
                 break
             fine, coarse = solution.fine.moments(), solution.coarse.moments()

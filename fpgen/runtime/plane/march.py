@@ -35,17 +35,18 @@ class _March:
     def __init__(self, problem: Problem, effort: Effort) -> None:
         self.problem, self.effort = problem, effort
         allowed = _MESH_ALLOWANCE * _MOST_SLACK * effort.tolerance
-        self.elapsed, meshes, self.masses = first_law(problem, effort, allowed)
+        self.elapsed, meshes, self.masses = first_law(problem, effort.at(0.02), allowed)
         self.stepper = Stepper(problem, meshes)
         self._empty_sinks()
         self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
 
     def advance(self, stop: float) -> None:
         """Try one step, and change the meshes or the length of the next as it shows is needed."""
-        problem, effort, meshes = self.problem, self.effort, self.stepper.meshes
+        problem, meshes = self.problem, self.stepper.meshes
         left = stop - self.elapsed
         leaping = self._is_worth_a_leap(left)
         step = self._next_step(left, leaping)
+        effort = self.effort.at((self.elapsed + step) / problem.duration)
         # Early errors are smoothed away, and the comparison of two marches checks that they were.
         tolerance = effort.tolerance * min(problem.duration / (self.elapsed + step), _MOST_SLACK)
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """What the solver is asked for, and how hard it tries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,6 +94,12 @@ class Effort:
     """The share of the unabsorbed mass that may lie where that aim is not kept."""
     most_work: float
     """In nodes times steps."""
+
+    def at(self, share: float) -> "Effort":
+        """For a share of the duration. A far tail at the end comes from a nearer one earlier."""
+        bulk, wanted = (math.sqrt(-math.log(tail)) for tail in (1e-6, self.tail))
+        depth = min(wanted * math.sqrt(share) + bulk * math.sqrt(max(1 - share, 0.0)), wanted)
+        return self if wanted <= bulk else replace(self, tail=math.exp(-(depth**2)))
 
     @property
     def leak(self) -> float:
