@@ -28,6 +28,8 @@ Mask = NDArray[np.bool_]
 _ROUNDS = 24
 _ITERATIONS_PER_ROUND = 15
 _WORTH_DOUBLING = 10.0
+_SPIKE = 1e-6
+"""A peak that has narrowed by this much and still rises is taken to have no top."""
 _FLAT = 0.05
 """The part of a step's bend below which what is left is the error of the differences."""
 
@@ -88,7 +90,7 @@ class _Search:
 
     def run(self) -> Minimum:
         cost, unknown = self._cost, np.full(self._point.size, np.nan)
-        idle, settled_before = 0, False
+        idle, settled_before, widest = 0, False, np.zeros(self._point.size)
         for _ in range(_ROUNDS):
             before = cost.least
             model = self._survey()
@@ -114,6 +116,9 @@ class _Search:
                 settled_before = settled
             if self._is_beaten():
                 self._point = cost.best
+            widest = np.maximum(widest, self._steps)
+            if cost.least < before - 1 and (self._steps < _SPIKE * widest).any():
+                break
             idle = idle + 1 if cost.least > before - cost.noise else 0
             if idle == 3:
                 return self._result("stalled", unknown)

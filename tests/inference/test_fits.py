@@ -142,6 +142,14 @@ def test_a_maximum_beyond_the_valid_models():
     assert fit.params["k"] == pytest.approx(0, abs=1e-4)
 
 
+def test_a_likelihood_with_no_maximum(ou):
+    """A constant series is ever more likely as the noise falls."""
+    with pytest.warns(RuntimeWarning, match="still rising"):
+        fit = ou.fit(np.arange(10), np.ones(10), START, fixed={"kappa": 1})
+    assert not fit.converged
+    assert np.isnan(list(fit.stderr.values())).all()
+
+
 def test_parameters_that_the_data_cannot_tell_apart():
     with pytest.warns(RuntimeWarning, match="singular.*do not determine a, b here"):
         fit = solver_with("a*b*(theta - x)").fit(
