@@ -1,5 +1,6 @@
 """Checks and conversions of the arguments that users pass."""
 
+import datetime
 import math
 import operator
 from typing import Any
@@ -11,6 +12,7 @@ from fpgen.runtime.chart import Array
 
 MOST_VALUES = 2**30
 """The largest output, 8 GiB."""
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(name: str, values: Any) -> Array:
@@ -36,8 +38,9 @@ def as_number(name: str, value: Any) -> float:
 
 def as_times(times: Any) -> Array:
     """At least two finite times, in increasing order."""
-    first = np.asarray(times, dtype=object).ravel()[:1]
-    if np.asarray(times).dtype.kind in "mM" or (first.size and hasattr(first[0], "isoformat")):
+    first = np.asarray(times, dtype=object).ravel()[:1].tolist()
+    kind = getattr(getattr(times, "dtype", None), "kind", "f")
+    if kind in "mM" or any(isinstance(time, _DATES) for time in first):
         raise InputError(
             "times holds dates, but the model needs numbers in its own unit of time. For years, "
             'pass (dates - dates[0]) / np.timedelta64(1, "D") / 365.25.'
@@ -87,7 +90,7 @@ def as_generator(rng: Any) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise InputError(
-            f"rng={_brief(rng)} is not a seed. Pass a whole number, 0 or more, or a numpy Generator."
+            f"rng={_brief(rng)} is not a seed. Pass a whole number from 0, or a numpy Generator."
         ) from None
 
 

@@ -121,9 +121,18 @@ class Dynamics:
         return chart_at(self.lo, self.hi, x0, survey.chart.scale)
 
     def _bare_problem(self, chart: Chart) -> Problem:
-        addresses = self.kernels.flux_form.address, self.kernels.tridiagonal.address
-        nothing = np.empty(0), (False, False), (0.0, 0.0), (-math.inf, math.inf)
-        return Problem(*addresses, self.values, chart, *nothing, self.time_dependent, 0.0)
+        return Problem(
+            flux_form=self.kernels.flux_form.address,
+            tridiagonal=self.kernels.tridiagonal.address,
+            parameters=self.values,
+            chart=chart,
+            kinks=np.empty(0),
+            absorbing=(False, False),
+            growth=(0.0, 0.0),
+            reach=(-math.inf, math.inf),
+            time_dependent=self.time_dependent,
+            t0=0.0,
+        )
 
     def _survey(self, t0: float, t1: float) -> Survey:
         jumps, clocks = np.empty(0), np.array([[t1]])

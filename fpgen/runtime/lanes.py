@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -96,6 +97,15 @@ def _define(instruction: str, *operators: Any) -> None:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
         operands = [_spread(context, builder, *pair) for pair in pairs]
+        if instruction in ("fadd", "fsub") and getattr(operands[1], "opname", "") == "fmul":
+            # Fused here, where the source says so, and not wherever an optimiser might choose.
+            left, right = operands[1].operands
+            left = builder.fneg(left) if instruction == "fsub" else left
+            prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+            fused = cgutils.get_or_insert_function(
+                builder.module, prototype, f"llvm.fmuladd.v{LANES}f64"
+            )
+            return builder.call(fused, [left, right, operands[0]])
         return getattr(builder, instruction)(*operands)
 
     def typer_for(context: Any) -> Any:

@@ -14,14 +14,14 @@ from fpgen.runtime.march.run import Solution
 from fpgen.runtime.moments import moment
 from fpgen.runtime.profile import mass_below, points_with_mass
 from fpgen.runtime.rejection import Envelope, build_envelope, draw
-from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH, solve
+from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH, REMOTE_DEPTH, solve
 
 if TYPE_CHECKING:
     from fpgen.runtime.process import Process
 
 # Tails are solved again to these depths, each when a point beyond the one before is asked for.
 _DEPTHS = (BULK_DEPTH, 150.0, PROMISED_DEPTH)
-_REMOTE_DEPTHS = (30_000.0, DEEPEST)
+_REMOTE_DEPTHS = (REMOTE_DEPTH, DEEPEST)
 _PROMISED_DEVIATIONS = 15.0
 
 
@@ -84,7 +84,7 @@ class Law:
         return self.sample(() if size is None else size, random_state)[()]
 
     def logpdf(self, x: ArrayLike) -> Any:
-        """The log density of the part that is not absorbed. On a wall it is the limit from inside."""
+        """The log density of the part that is not absorbed. On a wall it is the limit."""
         return self._logpdf(as_array("x", x), remote=True)[()]
 
     def pdf(self, x: ArrayLike) -> Any:

@@ -19,7 +19,8 @@ _ACROSS_A_JUMP = np.array([-300, -30, -10, -3, 0, 3, 10, 30])
 def check_prior(dynamics: Dynamics, start: Any, tol: float) -> None:
     if not all(hasattr(start, name) for name in ("ppf", "isf", "cdf", "sf", "support")):
         raise InputError(
-            f"x0={start!r} is not a state or a frozen continuous scipy distribution, such as scipy.stats.beta(2, 5)."
+            f"x0={start!r} is not a state or a frozen continuous scipy distribution, "
+            "such as scipy.stats.beta(2, 5)."
         )
     outside = float(start.cdf(dynamics.lo) + start.sf(dynamics.hi))
     if not outside <= 0.01 * tol:
@@ -41,7 +42,7 @@ def prior_density(
     )
     for side in prior.touched:
         # Quantiles round onto a wall, so the way there is marked out in v.
-        towards, attached[side] = _way_to_wall(problem, effort, side, horizon)
+        towards, attached[side] = _way_to_wall(prior, problem, effort, side, horizon)
         edges = np.union1d(edges[(2 * side - 1) * (edges - towards[-1]) < 0], towards)
     edges = edges[(edges > problem.reach[0]) & (edges < problem.reach[1])]
     usable = np.isfinite(prior.log_density(edges))
@@ -99,11 +100,19 @@ class _Prior:
             return np.asarray(log + self._start.logpdf(x))
 
 
-def _way_to_wall(problem: Problem, effort: Effort, side: int, horizon: float) -> tuple[Array, bool]:
+def _way_to_wall(
+    prior: _Prior, problem: Problem, effort: Effort, side: int, horizon: float
+) -> tuple[Array, bool]:
     """Edges out to where a skirt can begin, or else far out, and which of the two it is."""
     growth, outward = problem.growth[side], 2 * side - 1
     v = outward * np.arange(2.0, min(abs(problem.reach[side]), 230.0), 2.0 / max(growth, 0.5))
     a, q, _, _ = probe(problem, v, Clock(problem.t0))
     rate = a * growth * (np.maximum(growth, np.abs(q)) if problem.absorbing[side] else -outward * q)
-    settled = np.flatnonzero(rate * effort.tolerance * min(horizon, 1 / a[0]) > 30)
+    with np.errstate(all="ignore"):
+        # The mass that a skirt would hold must be what the prior has there.
+        log = prior.log_density(v)
+        held = 0.0 if problem.absorbing[side] else -outward / q
+        misplaced = np.exp(log) * np.abs(0.1 / (log - prior.log_density(v + 0.1 * outward)) - held)
+    fast = rate * effort.tolerance * min(horizon, 1 / a[0]) > 30
+    settled = np.flatnonzero(fast & (misplaced < effort.tolerance))
     return (v[: settled[0] + 1], True) if settled.size else (v, False)

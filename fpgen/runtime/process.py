@@ -80,7 +80,8 @@ class Process:
         except ValueError:
             shapes = ", ".join(str(array.shape) for array in arrays)
             raise InputError(
-                f"x0, x1, t0 and t have the shapes {shapes}, which do not broadcast. Pass one value each, or one for each pair."
+                f"x0, x1, t0 and t have the shapes {shapes}, which do not broadcast. "
+                "Pass one value each, or one for each pair."
             ) from None
         _check_order(begin, end)
         result, known = np.full(first.shape, np.nan), ~(np.isnan(first) | np.isnan(last))
@@ -126,7 +127,8 @@ class Process:
         count = _as_count(n, times)
         if starts.shape not in ((), (1,), (count,)):
             raise InputError(
-                f"x0 has the shape {starts.shape}. Pass one start, or one for each of the n={count} paths."
+                f"x0 has the shape {starts.shape}. Pass one start, or one for each "
+                f"of the n={count} paths."
             )
         self._dynamics.check_inside("x0", starts)
         starts = np.broadcast_to(starts, (count,))

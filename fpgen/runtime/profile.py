@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NEGLIGIBLE = 50.0
-_RISE_PER_CELL = 0.5
+_RISE_PER_CELL = 0.8
+_PARTS = 8
 
 
 class Profile(NamedTuple):
@@ -25,7 +27,7 @@ class Cells(NamedTuple):
     """Pieces of a profile's panels, so short that the density changes little on each."""
 
     edges: Array
-    panel: Array
+    panel: NDArray[np.int64]
     cumulative: Array
     """The mass below each edge, as a multiple of exp(log_scale)."""
     log_scale: float
@@ -79,42 +81,69 @@ def _mass(profile: Profile, panel: int, left: float, right: float, log_scale: fl
     return half * total
 
 
+@bare
+def _peak(profile: Profile) -> float:
+    """Found by zooming in, since a panel of a deep solution can be far wider than the law."""
+    peak = -math.inf
+    for k in range(profile.edges.size - 1):
+        left, right = profile.edges[k], profile.edges[k + 1]
+        for _ in range(12):
+            step, best, highest, lowest = (right - left) / _PARTS, left, -math.inf, math.inf
+            for part in range(_PARTS + 1):
+                log = log_on_panel(profile, k, left + part * step)
+                best = left + part * step if log > highest else best
+                highest, lowest = max(highest, log), min(lowest, log)
+            peak = max(peak, highest)
+            if not highest - lowest > 20.0:
+                break
+            left, right = max(best - step, left), min(best + step, right)
+    return peak
+
+
 @compiled
 def cells_of(profile: Profile) -> Cells:
-    parts, panels = 8, profile.edges.size - 1
-    logs, peak = np.empty((panels, parts + 1)), -math.inf
-    for k in range(panels):
-        length = (profile.edges[k + 1] - profile.edges[k]) / parts
-        for part in range(parts + 1):
-            logs[k, part] = log_on_panel(profile, k, profile.edges[k] + part * length)
-            peak = max(peak, logs[k, part])
-    pieces, count = np.zeros((panels, parts), np.int64), 0
-    for k in range(panels):
-        for part in range(parts):
-            before, after = logs[k, max(part - 1, 0)], logs[k, min(part + 2, parts)]
-            left, right = logs[k, part], logs[k, part + 1]
-            rise = max(abs(right - left), abs(left - before), abs(after - right))
-            if max(left, right) + 0.25 * rise > peak - _NEGLIGIBLE:
-                pieces[k, part] = int(min(rise / _RISE_PER_CELL, 5_000.0)) + 1
-            count += max(pieces[k, part], 1)
-    edges, panel, cumulative = np.empty(count + 1), np.empty(count, np.int64), np.zeros(count + 1)
-    cell, edges[0] = 0, profile.edges[0]
-    for k in range(panels):
-        length = (profile.edges[k + 1] - profile.edges[k]) / parts
-        for part in range(parts):
-            for piece in range(max(pieces[k, part], 1)):
-                fraction = part + (piece + 1.0) / max(pieces[k, part], 1)
-                last = fraction == parts
-                edges[cell + 1] = (
-                    profile.edges[k + 1] if last else profile.edges[k] + fraction * length
+    peak, count = _peak(profile), 0
+    edges, panel, cumulative = np.empty(1), np.empty(0, np.int64), np.zeros(1)
+    for counting in (True, False):
+        if not counting:
+            edges, panel, cumulative = (
+                np.empty(count + 1),
+                np.empty(count, np.int64),
+                np.zeros(count + 1),
+            )
+        edges[0], count = profile.edges[0], 0
+        for k in range(profile.edges.size - 1):
+            left, end = profile.edges[k], profile.edges[k + 1]
+            longest = step = (end - left) / _PARTS
+            first = log_on_panel(profile, k, left)
+            while left < end:
+                right = (
+                    end if left + 1.01 * step > end else max(left + step, np.nextafter(left, end))
                 )
-                mass = (
-                    _mass(profile, k, edges[cell], edges[cell + 1], peak)
-                    if pieces[k, part]
-                    else 0.0
+                middle, last = (
+                    log_on_panel(profile, k, 0.5 * (left + right)),
+                    log_on_panel(profile, k, right),
                 )
-                panel[cell], cumulative[cell + 1] = k, cumulative[cell] + mass
-                cell += 1
+                bend = abs(first + last - 2.0 * middle)
+                matters = max(first, middle, last) + bend > peak - _NEGLIGIBLE
+                if (
+                    matters
+                    and abs(last - first) + 2.0 * bend > _RISE_PER_CELL
+                    and step > 1e-9 * longest
+                ):
+                    step *= 0.5
+                    continue
+                if not counting:
+                    mass = _mass(profile, k, left, right, peak) if matters else 0.0
+                    edges[count + 1], panel[count], cumulative[count + 1] = (
+                        right,
+                        k,
+                        cumulative[count] + mass,
+                    )
+                count += 1
+                if not matters or abs(last - first) + 4.0 * bend < 0.4 * _RISE_PER_CELL:
+                    step = min(2.0 * step, longest)
+                left, first = right, last
     return Cells(edges, panel, cumulative, peak)
 
 

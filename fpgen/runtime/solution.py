@@ -17,6 +17,7 @@ BULK_DEPTH = 15.0
 """Covers the 1e-6 and 1 - 1e-6 quantiles."""
 PROMISED_DEPTH = 1_000.0
 """Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""
+REMOTE_DEPTH = 30_000.0
 DEEPEST = 1_000_000.0
 """Beyond this the log density is extrapolated."""
 
@@ -62,15 +63,16 @@ def solve(
                 tightening = min(max(tightening, error / tol), 100.0)
             previous = current
             survival = max(min(current[-1].log_mass, 0.0), _LEAST_LOG_SURVIVAL)
-            # A march that expected far more to survive did not follow the survivors' tails.
-            comparable = survival > effort.log_survival - 5.0
+            lookout = _lookout(dynamics, current[-1], t0, durations[-1])
+            # A march that expected far more to survive, or to stay put, did not look deep enough.
+            comparable = effort.log_survival - survival + lookout - effort.lookout < 5.0
             tightening = tightening if comparable else 1.0
-            effort = effort._replace(log_survival=survival)
+            effort = effort._replace(log_survival=survival, lookout=lookout)
         effort = effort._replace(tolerance=effort.tolerance / tightening)
     advice = (
         f"It reached {reached:.1e}: pass a tol above that."
         if reached < 1
-        else ("Check that the drift and noise are finite there, or pass a larger tol.")
+        else "Check that the drift and noise are finite there, or pass a larger tol."
     )
     raise AccuracyError(
         f"The law of {dynamics.name} from x0={chart.origin:.6g} at t={t0 + durations[-1]:.6g} "
@@ -79,18 +81,30 @@ def solve(
     )
 
 
+def _lookout(dynamics: Dynamics, law: Solution, t0: float, duration: float) -> float:
+    """Given very many tries, a process crosses a barrier that is deeper than a usual window."""
+    if law.mesh is None or law.log_mass < -1:
+        return 0.0
+    edges = law.mesh.edges
+    slowest = dynamics.coefficients(law.chart, edges, t0 + duration)[0].min()
+    tries = slowest * duration * (16 / (edges[-1] - edges[0])) ** 2
+    return max(math.log(max(tries, 1.0)) - 7.0, 0.0)
+
+
 def _error(old: Solution, new: Solution, effort: Effort) -> float:
-    """The error of `new`. Its march was at least 8 times as careful, and is credited with 3.5 times."""
+    """The error of `new`, whose march was 8 times as careful or more and is credited with 3.5."""
     v, depth = new.nodes[:, new.nodes[1] <= effort.depth + 0.5]
     log = log_density(new.profile, v)
+    # A remote solution serves only points beyond PROMISED_DEPTH.
+    least_allowed = PROMISED_DEPTH / 10 if effort.depth >= REMOTE_DEPTH else 1.0
     allowed = np.ones_like(v)
     if effort.depth > BULK_DEPTH:
         size = np.minimum(
             np.abs(log - np.log(points(new.chart, v)[3])), depth - effort.log_survival
         )
-        allowed = np.where(depth > BULK_DEPTH, np.maximum(size, 1.0), 1.0)
+        allowed = np.where(depth > BULK_DEPTH, np.maximum(size, least_allowed), least_allowed)
     differences = [np.max(np.abs(log - log_density(old.profile, v)) / allowed, initial=0.0)]
     for before, after, least in zip(old.atoms, new.atoms, effort.smallest_atoms, strict=True):
         differences.append(abs(after - before) / max(after, least))
-    error = max(float(np.max(differences)) / 2.5, new.error)
+    error = max(float(np.max(differences)) / 2.5, new.error / least_allowed)
     return error if error < math.inf else math.inf

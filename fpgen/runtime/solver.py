@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Solver:
-    """What `build` and `load` return. Call it with a value for each parameter to get a `Process`."""
+    """What `build` and `load` return. Call it with the parameters to get a `Process`."""
 
     def __init__(self, kernels: Kernels) -> None:
         self._kernels = kernels

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fpgen.runtime.jit import bare, internal
+from fpgen.runtime.march.adaptation import widest_span
 from fpgen.runtime.march.basis import (
     DEGREE,
     INTEGRAL_TO_NODES,
@@ -13,6 +14,7 @@ from fpgen.runtime.march.basis import (
     POINTS_TO_NODES,
     SIZE,
 )
+from fpgen.runtime.march.levels import window_depth
 from fpgen.runtime.march.mesh import (
     ATTACHED,
     EXCESS,
@@ -25,8 +27,6 @@ from fpgen.runtime.march.mesh import (
     edge_slope,
     is_kink,
     next_kink,
-    widest_span,
-    window_depth,
     with_edges,
     without_panels,
 )
@@ -131,7 +131,7 @@ def _attached(
     absorbing = problem.absorbing[side]
     settled = growth if absorbing else max(-outward * q, 0.0)
     transient = min(max(-outward * slope - settled, 0.0), _wall_slope(growth))
-    # A skirt holds about 1 / limit times the density at its cut. A roomy one must start nearly empty,
+    # A skirt holds about 1 / limit times the density at its cut. A roomy one must start empty,
     # so the density first falls as it would before an absorbing wall.
     limit = -outward * coefficients_at(problem, 0.5 * (end + problem.reach[side]), clock)[1]
     floor = limit / (1.0 - limit) if 0.0 < limit < 0.5 and not absorbing else math.inf

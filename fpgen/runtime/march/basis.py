@@ -7,6 +7,7 @@ stationary law has exactly zero flux.
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare
@@ -16,18 +17,18 @@ SIZE = DEGREE + 1
 
 POINTS, POINT_WEIGHTS = legendre.leggauss(DEGREE)
 _top = legendre.Legendre.basis(DEGREE)
-_inner = _top.deriv().roots()
+_inner = np.asarray(_top.deriv().roots(), dtype=np.float64)
 _inner -= _top.deriv()(_inner) / _top.deriv(2)(_inner)
-NODES = np.concatenate([[-1.0], (_inner - _inner[::-1]) / 2, [1.0]])
+NODES: Array = np.concatenate([[-1.0], (_inner - _inner[::-1]) / 2, [1.0]])
 NODE_WEIGHTS = 2 / (DEGREE * SIZE * _top(NODES) ** 2)
 END_LIFT = DEGREE * SIZE / 2
 
-NODES_TO_MODES = np.ascontiguousarray(np.linalg.inv(legendre.legvander(NODES, DEGREE)))
-_points_to_modes = np.linalg.inv(legendre.legvander(POINTS, DEGREE - 1))
+NODES_TO_MODES = np.ascontiguousarray(np.linalg.inv(legendre.legvander(NODES, DEGREE)), np.float64)
+_points_to_modes = np.linalg.inv(legendre.legvander(POINTS, DEGREE - 1)).astype(np.float64)
 
 
-def _values(modes: Array, where: Array) -> Array:
-    return np.ascontiguousarray(legendre.legval(where, modes).T)
+def _values(modes: ArrayLike, where: ArrayLike) -> Array:
+    return np.ascontiguousarray(legendre.legval(np.asarray(where), np.asarray(modes)).T)
 
 
 NODES_TO_POINTS = _values(NODES_TO_MODES, POINTS)

@@ -6,19 +6,11 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled, internal
+from fpgen.runtime.march.adaptation import adapted, refined, spatial_errors
 from fpgen.runtime.march.attachment import put_skirt, update_skirt
-from fpgen.runtime.march.basis import DEGREE
-from fpgen.runtime.march.mesh import (
-    ATTACHED,
-    Levels,
-    Mesh,
-    adapted,
-    depth_unit,
-    measure_levels,
-    refined,
-    spatial_errors,
-    window_depth,
-)
+from fpgen.runtime.march.basis import DEGREE, NODE_WEIGHTS
+from fpgen.runtime.march.levels import Levels, depth_unit, measure_levels, window_depth
+from fpgen.runtime.march.mesh import ATTACHED, EXCESS, Mesh
 from fpgen.runtime.march.method import Method
 from fpgen.runtime.march.motion import Motion, plan_motion
 from fpgen.runtime.march.problem import Effort, Problem, Span, clock_at
@@ -26,10 +18,11 @@ from fpgen.runtime.march.start import first_mesh
 from fpgen.runtime.march.step import take_step
 from fpgen.runtime.march.window import update_end
 
-AGE, LOG_STEP, STEPS, REJECTED, ERROR, ROUGHNESS, PAUSE, WORK = range(8)
-"""The entries of `progress`. A LOG_STEP of zero marks the first step."""
+AGE, LOG_STEP, STEPS, REJECTED, PATIENCE, PAUSE, WORK = range(7)
+"""The entries of `progress`. A LOG_STEP of zero marks the first step.
+PATIENCE counts down the steps that an end may spend stranded."""
 
-RUNNING, ARRIVED, EXHAUSTED, STALLED, TOO_FINE, OUT_OF_REACH = range(6)
+RUNNING, ARRIVED, EXHAUSTED, STALLED, STRANDED, TOO_FINE, OUT_OF_REACH = range(7)
 """EXHAUSTED: so much has been absorbed that what is left lies below the depth asked for."""
 
 _MOST_PANELS = 4_000
@@ -70,7 +63,10 @@ def advance(
         duration = age * math.expm1(log_step)
         motion = plan_motion(problem, effort, mesh, levels, span, age, duration)
         if opening:
-            motion = Motion(np.zeros(motion.paths.shape), motion.closure, 0.0)
+            motion = Motion(np.zeros(motion.paths.shape), motion.closure, 0.0, False)
+        progress[PATIENCE] -= motion.stranded
+        if progress[PATIENCE] < 0.0:
+            return mesh, STRANDED
         if motion.excess_step > 1.0:
             progress[LOG_STEP] = math.log1p(0.8 * duration / age / motion.excess_step)
             continue
@@ -84,7 +80,6 @@ def advance(
         roughest = 0.0
         for k in range(panels):
             roughest = max(roughest, errors[k])
-        progress[ERROR], progress[ROUGHNESS] = error, roughest
         factor = min(max(0.85 * error**-0.2, 0.2), 4.0) if error < math.inf else 0.25
         if not opening and (
             not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
@@ -103,6 +98,8 @@ def advance(
             )
             same = mesh.edges.size == new.edges.size and mesh.edges[1] == new.edges[1]
             levels = new_levels if same else measure_levels(problem, effort, mesh)
+            if not problem.time_dependent and _is_stationary(mesh, levels):
+                progress[AGE] = goal
         if levels.log_mass < effort.log_survival - effort.depth - 2.0:
             return mesh, EXHAUSTED
         if mesh.edges.size > _MOST_PANELS:
@@ -110,6 +107,19 @@ def advance(
         if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
             return mesh, OUT_OF_REACH
     return mesh, RUNNING if progress[AGE] < goal else ARRIVED
+
+
+@bare
+def _is_stationary(mesh: Mesh, levels: Levels) -> bool:
+    """Whether nothing flows any more. Further steps would only gather rounding errors."""
+    departure = 0.0
+    for k in range(mesh.edges.size - 1):
+        half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
+        for i in range(DEGREE + 1):
+            departure += (
+                half * NODE_WEIGHTS[i] * abs(mesh.fields[EXCESS, k, i]) / levels.allowed[k, i]
+            )
+    return departure < 0.1
 
 
 @bare
@@ -144,4 +154,8 @@ def _maintained(
             new = update_end(problem, effort, mesh, levels, side, clock, span.begins + age)
         if new.edges.size != mesh.edges.size:
             mesh, levels, changed = new, measure_levels(problem, effort, new), True
-    return mesh if changed else adapted(problem, effort, mesh, levels, errors, clock)
+    return (
+        mesh
+        if changed
+        else adapted(problem, effort, mesh, levels, errors, clock, span.begins + age)
+    )

@@ -12,15 +12,8 @@ from fpgen.runtime.march.basis import (
     POINTS_TO_NODES,
     SLOPE_AT_POINTS,
 )
-from fpgen.runtime.march.mesh import (
-    ATTACHED,
-    EXCESS,
-    LOG,
-    UNSETTLED,
-    Mesh,
-    depth_unit,
-    window_depth,
-)
+from fpgen.runtime.march.levels import depth_unit, window_depth
+from fpgen.runtime.march.mesh import ATTACHED, EXCESS, LOG, UNSETTLED, Mesh
 from fpgen.runtime.march.problem import Clock, Effort, Problem, probe
 from fpgen.runtime.march.run import MarchFailed
 

@@ -12,18 +12,8 @@ import numpy as np
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import DEGREE
-from fpgen.runtime.march.mesh import (
-    ATTACHED,
-    EXCESS,
-    RATE,
-    Levels,
-    Mesh,
-    depth_unit,
-    edge_slope,
-    is_kink,
-    next_kink,
-    window_depth,
-)
+from fpgen.runtime.march.levels import Levels, depth_unit, window_depth
+from fpgen.runtime.march.mesh import ATTACHED, EXCESS, RATE, Mesh, edge_slope, is_kink, next_kink
 from fpgen.runtime.march.problem import (
     Effort,
     Problem,
@@ -36,7 +26,7 @@ from fpgen.runtime.march.stage import FIT_DEGREE, HELD_SLOPE
 from fpgen.runtime.march.window import CROSSING_DEPTH, SPARE_DEPTH
 
 _MANY_PANELS = 24
-"""So many resolve fine structure in the coefficients, which stays put. Then so do the inner panels."""
+"""So many resolve fine structure in the coefficients. It stays put, and so do the inner panels."""
 
 
 SPREADING, VELOCITY, ACCELERATION, JERK = range(4)
@@ -49,6 +39,8 @@ class Motion(NamedTuple):
     """As `solve_stage` takes it, filled in for the free ends."""
     excess_step: float
     """Above one, the factor by which the step is too long for this motion."""
+    stranded: bool
+    """Whether an end lies just beyond a barrier, where the density has no slope to follow."""
 
 
 @bare
@@ -84,7 +76,9 @@ def plan_motion(
     root_step = duration / (math.sqrt(span.begins + age + duration) + root)
     rows = coefficients(problem, edges, clock_at(problem, span, age))
     speeds, closure = np.zeros(2), np.zeros((2, HELD_SLOPE + 1))
-    _follow_tails(problem, effort, mesh, levels, rows, 2.0 * root * root_step, speeds, closure)
+    stranded = _follow_tails(
+        problem, effort, mesh, levels, rows, 2.0 * root * root_step, speeds, closure
+    )
     first, last = _still_edges(problem, mesh)
     adrift = first > last
 
@@ -106,7 +100,7 @@ def plan_motion(
                 )
 
     for side in range(2):
-        # Near a wall an end races ahead in v. Edges follow their own level, not to be dragged along.
+        # Near a wall an end races ahead in v. Edges follow their own level, not to be dragged.
         racing = problem.growth[side] > 0.0 and speeds[side] > 0.0
         k = panels - 1 if side else 1
         while racing and 0 < k < panels and (adrift or not first <= k <= last):
@@ -132,7 +126,7 @@ def plan_motion(
         shift = (2 * side - 1) * shift_of(paths, side * panels, -1, duration, root_step)
         gap = abs(next_kink(problem, side, edges[side * panels]) - edges[side * panels])
         excess_step = max(excess_step, shift * problem.growth[side], shift / gap / 0.95)
-    return Motion(paths, closure, excess_step)
+    return Motion(paths, closure, excess_step, stranded)
 
 
 @bare
@@ -191,12 +185,12 @@ def _follow_tails(
     duration: float,
     speeds: Array,
     closure: Array,
-) -> None:
-    """Fills in each free end's outward speed, and its closure."""
+) -> bool:
+    """Fills in each free end's outward speed, and its closure. Says if either is stranded."""
     edges, panels = mesh.edges, mesh.edges.size - 1
     width = edges[panels] - edges[0]
     # The depth of an end depends on the window's width, which depends on both ends.
-    widening, inertia = 0.0, width
+    widening, inertia, stranded = 0.0, width, False
     for side in range(2):
         if not mesh.ends[side, ATTACHED]:
             steepness = max(_outward_fall(mesh, rows, side), 2.0 / width)
@@ -213,6 +207,8 @@ def _follow_tails(
         surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
         miss = min(surplus + unit, 0.0) + 0.2 * max(surplus - (SPARE_DEPTH + 1.0) * unit, 0.0)
         speed = speeds[side] + widening / inertia / steepness
+        if fall * width < 8.0 and flow * width > 0.1 * a:
+            stranded = True
         # However short a step, the correction must not outrun the process itself by much.
         push, limit = -0.5 * miss / steepness / duration, a * steepness + 0.2 * abs(flow)
         speed += min(max(push, -limit), limit)
@@ -230,6 +226,7 @@ def _follow_tails(
         closure[side, FIT_DEGREE] = (
             min(math.sqrt(max(peclet, 1.0)), DEGREE - 1.0) if peclet > 0.3 else -1.0
         )
+    return stranded
 
 
 @bare

@@ -58,6 +58,8 @@ class Effort(NamedTuple):
     """The log of the unabsorbed mass expected at the end, which `depth` is measured from."""
     smallest_atoms: tuple[float, float]
     """Atoms above these are wanted to a relative tolerance."""
+    lookout: float = 0.0
+    """How much deeper than usual the mesh reaches, to notice mass that leaks over a barrier."""
 
 
 class Span(NamedTuple):

@@ -7,20 +7,24 @@ import numpy as np
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
-from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, measure_levels
+from fpgen.runtime.march.levels import measure_levels
+from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh
 from fpgen.runtime.march.problem import Clock, Effort, Problem
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.profile import Profile
+
+_WIDENING = 1.1
+"""Less than in a march: here the skirt's shape is wanted, and not only its total."""
 
 
 @compiled
 def finish(
     problem: Problem, effort: Effort, mesh: Mesh, clock: Clock
 ) -> tuple[Profile, Array, Array]:
-    """The profile, the range of v that the march kept accurate, and rows of each node's v and depth."""
+    """The profile, the range of v that is accurate, and rows of each node's v and depth."""
     panels = mesh.edges.size - 1
     levels = measure_levels(problem, effort, mesh)
-    spare = 110 if mesh.ends[0, ATTACHED] or mesh.ends[1, ATTACHED] else 0
+    spare = 30 if mesh.ends[0, ATTACHED] or mesh.ends[1, ATTACHED] else 0
     edges, logs = np.empty(panels + 1 + 2 * spare), np.empty((panels + 2 * spare, SIZE))
     nodes = np.empty((2, panels * SIZE))
     for k in range(panels):
@@ -38,7 +42,7 @@ def finish(
         outward, cut = 2 * side - 1, mesh.edges[side * panels]
         panel = spare + side * (panels - 1)
         if mesh.ends[side, ATTACHED]:
-            _, distances, skirt_logs = skirt(problem, side, cut, clock, 1.0)
+            _, distances, skirt_logs = skirt(problem, side, cut, clock, _WIDENING)
             at_cut = logs[panel, side * DEGREE]
             for k in range(distances.size - 1):
                 panel += outward
@@ -55,7 +59,7 @@ def finish(
             and slope < 0.0
             and end - math.log(-slope) > levels.log_mass - 45.0
         ):
-            # A wall that is barely left holds much of the mass at distances that floats cannot tell.
+            # A wall that is barely left holds mass at distances too small for floats.
             panel += outward
             edges[panel + side], curvature = edges[panel + 1 - side] - outward * 45.0 / slope, 0.0
             for i in range(SIZE):

@@ -1,17 +1,19 @@
 """One march from start to finish, across any jumps in time."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.runtime.chart import Array, Chart, coordinates, points
 from fpgen.runtime.march import driver
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.march.mesh import ATOM, LOG, RATE, UNSETTLED, Mesh
 from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
-from fpgen.runtime.march.problem import Clock, Effort, Problem, Span
+from fpgen.runtime.march.problem import Clock, Effort, Problem, Span, probe
 from fpgen.runtime.march.result import finish
 from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
 
@@ -19,6 +21,9 @@ _MOST_WORK = 3_000_000
 """Panels times steps in one march: some ten seconds."""
 _WORK_PER_CALL = 20_000
 """Python can act on Ctrl-C this often."""
+_PATIENCE = 100
+_LOOKOUT_STEP = 10.0
+"""A barrier at the depth of the mesh's end strands that end. This much deeper, it is crossed."""
 _POINT_MASS = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.empty((2, 0)))
 
 
@@ -42,7 +47,7 @@ class Solution:
     def log_mass(self) -> float:
         return self.cells.log_scale + math.log(self.cells.cumulative[-1])
 
-    def logpdf(self, x: Array) -> tuple[Array, Array]:
+    def logpdf(self, x: Array) -> tuple[Array, NDArray[np.bool_]]:
         """At points strictly inside the domain, and whether each lies in the trusted range."""
         v, log_jacobian = coordinates(self.chart, x)
         trusted = (v >= self.trusted[0]) & (v <= self.trusted[1])
@@ -64,7 +69,8 @@ def march(
     mesh: Mesh = _POINT_MASS,
 ) -> Iterator[Solution]:
     """Each solution's `error` holds only what this march can see by itself."""
-    t0, last = problem.t0, durations[-1]
+    t0, last, given = problem.t0, durations[-1], mesh
+    mesh = mesh._replace(ends=mesh.ends.copy())
     rounding = 1e-13 * max(abs(t0), abs(t0 + last))
     inner = [jump for jump in jumps if t0 + rounding < jump < t0 + last - rounding]
     knots, horizon, longest_step = [t0, *inner, t0 + last], durations[0], math.inf
@@ -77,12 +83,15 @@ def march(
     # The skirts must settle within the instant over which a jump is spread.
     instant, settling = 0.1 * effort.tolerance * horizon, 0.003 * horizon if inner else horizon
     methods, progress = (FIFTH_ORDER, BACKWARD_EULER), np.zeros(driver.WORK + 1)
+    progress[driver.PATIENCE] = _PATIENCE if effort.lookout < 2.5 * _LOOKOUT_STEP else math.inf
     waiting, span = list(durations)[::-1], Span(0.0, t0, t0, t0, 0.0)
     for begin, end in zip(knots, knots[1:], strict=False):
         margin = min(2e-15 * max(abs(begin), abs(end)), (end - begin) / 2)
         span = Span(begin - t0, begin + margin, end - margin, span.latest, instant * (begin != t0))
         length = (last if end == knots[-1] else end - t0) - span.begins
-        progress[driver.AGE] = 1e-5 * instant if span.fade_age else 1e-2 * instant
+        progress[driver.AGE] = (
+            1e-5 * instant if span.fade_age else _first_age(problem, mesh, instant)
+        )
         progress[driver.LOG_STEP] = float(begin != t0)
         while waiting and progress[driver.AGE] < length:
             wanted = waiting[-1] - span.begins <= length + rounding
@@ -99,11 +108,22 @@ def march(
                 final = _solution(problem, effort, mesh, clock)
                 yield from (_decayed(final, mesh, later - elapsed) for later in waiting[::-1])
                 return
+            if status == driver.STRANDED:
+                deeper = effort._replace(lookout=effort.lookout + _LOOKOUT_STEP)
+                again = march(problem, deeper, jumps, durations, given)
+                yield from itertools.islice(again, len(durations) - len(waiting), None)
+                return
             if status != driver.ARRIVED:
                 raise _failure(problem, mesh, status, clock)
             if wanted:
                 waiting.pop()
                 yield _solution(problem, effort, mesh, clock)
+
+
+def _first_age(problem: Problem, mesh: Mesh, instant: float) -> float:
+    """A given law need not have settled near a wall, so its fastest part must be followed."""
+    fastest = probe(problem, mesh.edges, Clock(problem.t0))[0].max() if mesh.edges.size else 0.0
+    return float(1e-2 * instant / (1 + instant * fastest))
 
 
 def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> MarchFailed:

@@ -128,18 +128,22 @@ def _assemble(work: Array, block: int, step: float) -> None:
 @bare
 def _eliminate(work: Array) -> None:
     """Solve for the last three columns. Diffusion makes the matrix definite: no pivot is needed."""
-    for j in range(DEGREE):
-        pivot = MATRIX + j * COLUMNS
-        inverse = 1.0 / load(work, pivot + j, 0)
-        for m in range(j + 1, COLUMNS):
-            scaled = load(work, pivot + m, 0) * inverse
-            store(work, pivot + m, 0, scaled)
-            for i in range(DEGREE):
-                row = MATRIX + i * COLUMNS
-                if i != j:
-                    store(
-                        work, row + m, 0, load(work, row + m, 0) - load(work, row + j, 0) * scaled
-                    )
+    for i in range(DEGREE):
+        row, inverse = MATRIX + i * COLUMNS, splat(1.0)
+        for m in range(COLUMNS):
+            entry = load(work, row + m, 0)
+            for k in range(min(i, m)):
+                entry -= load(work, row + k, 0) * load(work, MATRIX + k * COLUMNS + m, 0)
+            if m == i:
+                inverse = 1.0 / entry
+            store(work, row + m, 0, entry * inverse)
+    for i in range(DEGREE - 2, -1, -1):
+        row = MATRIX + i * COLUMNS
+        for m in range(DEGREE, COLUMNS):
+            entry = load(work, row + m, 0)
+            for k in range(i + 1, DEGREE):
+                entry -= load(work, row + k, 0) * load(work, MATRIX + k * COLUMNS + m, 0)
+            store(work, row + m, 0, entry)
 
 
 @bare

@@ -16,16 +16,8 @@ from fpgen.runtime.march.basis import (
     SLOPE_AT_POINTS,
     interpolation_weights,
 )
-from fpgen.runtime.march.mesh import (
-    EXCESS,
-    LOG,
-    UNSETTLED,
-    Mesh,
-    depth_unit,
-    is_kink,
-    jump_at,
-    window_depth,
-)
+from fpgen.runtime.march.levels import depth_unit, window_depth
+from fpgen.runtime.march.mesh import EXCESS, LOG, UNSETTLED, Mesh, is_kink, jump_at
 from fpgen.runtime.march.problem import (
     Clock,
     Effort,
@@ -66,7 +58,7 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         excess = _larger(excess, max(2.0 * drift, 2.0 * spread))
         if math.isnan(first_deviation) and drift < 0.5:
             first_deviation = deviation
-        # Across a jump in the noise the excess never falls, but the start is forgotten all the same.
+        # Across a jump in the noise the excess never falls, but the start is soon forgotten.
         forgotten = (
             edges.size > _PANELS + 1 and deviation < 0.01 * effort.tolerance * first_deviation
         )

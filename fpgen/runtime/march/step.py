@@ -16,6 +16,7 @@ from fpgen.runtime.march.basis import (
     SIZE,
     SLOPE_AT_POINTS,
 )
+from fpgen.runtime.march.levels import Levels
 from fpgen.runtime.march.mesh import (
     ATOM,
     ATTACHED,
@@ -25,7 +26,6 @@ from fpgen.runtime.march.mesh import (
     LOG_CAPACITY,
     RATE,
     SKIRT,
-    Levels,
     Mesh,
     is_kink,
     jump_at,

@@ -8,20 +8,18 @@ from fpgen.runtime.march.basis import (
     DEGREE,
     SIZE,
 )
+from fpgen.runtime.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.march.mesh import (
     ATTACHED,
     CAPACITY_RATE,
     LOG,
     RATE,
-    Levels,
     Mesh,
-    depth_unit,
     edge_slope,
     is_kink,
     jump_at,
     next_kink,
     resampled,
-    window_depth,
     with_edges,
     without_panels,
 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import internal
-from fpgen.runtime.lanes import LANES
+from fpgen.runtime.lanes import LANES, splat, store
 from fpgen.runtime.march.basis import DEGREE, SIZE
 from fpgen.runtime.march.method import FIFTH_ORDER
 
@@ -62,9 +62,8 @@ _ROWS = next(_rows)
 @internal
 def new_workspace(panels: int) -> Array:
     work = np.empty(((panels + LANES - 1) // LANES, _ROWS, LANES))
-    for block in range(work.shape[0]):
+    for block in range(0, panels, LANES):
         for row in range(FLUX):
-            for lane in range(LANES):
-                # Lanes without a panel must stay finite, since NaN can be slow.
-                work[block, row, lane] = 1.0 if row < REST_SLOPE else 0.0
+            # Lanes without a panel must stay finite, since NaN can be slow.
+            store(work, row, block, splat(1.0 if row < REST_SLOPE else 0.0))
     return work

@@ -16,7 +16,7 @@ from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import NODES, NODES_TO_POWERS
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Profile, cells_of, log_density, points_with_mass
-from fpgen.runtime.tables.densities import transition_logpdf
+from fpgen.runtime.tables.densities import Indices, transition_logpdf
 from fpgen.runtime.tables.paths import fill_steps, step_keys
 from fpgen.runtime.tables.starts import (
     Starts,
@@ -49,11 +49,13 @@ def draw_bridges(
             if x1 == end:
                 return paths
             raise InputError(
-                f"x0={x0} is an absorbing wall of {dynamics.name}, so no path leaves it for x1={x1}. Start inside the domain."
+                f"x0={x0} is an absorbing wall of {dynamics.name}, so no path leaves it "
+                f"for x1={x1}. Start inside the domain."
             )
         if wall.kind == "natural" and x1 == end:
             raise InputError(
-                f"x1={x1} is a natural end of {dynamics.name}, which no path reaches. End inside the domain."
+                f"x1={x1} is a natural end of {dynamics.name}, which no path reaches. "
+                "End inside the domain."
             )
     if times.size > 2 and count:
         fill_steps(
@@ -98,9 +100,8 @@ class _Bridge:
     def _surprise(self, x0: float, x1: float) -> float:
         """Roughly minus the log of the chance of ending near x1."""
         (t0, t1), starts = self._times[[0, -1]], self._starts
-        log = float(
-            transition_logpdf(starts.dynamics, *np.array([[x0], [x1], [t0], [t1]]), 1e-3)[0]
-        )
+        first, last, begin, end = np.array([[x0], [x1], [t0], [t1]])
+        log = float(transition_logpdf(starts.dynamics, first, last, begin, end, 1e-3)[0])
         if math.isfinite(self._v1):
             v1 = starts.coordinate(np.array([x1]))
             a, _, _, noise = starts.dynamics.coefficients(starts.chart, v1, float(t1))[:, 0]
@@ -114,7 +115,7 @@ class _Bridge:
             return math.log(max(law.atoms[self._v1 > 0], min(self._effort[2])))
         return float(log_density(law.profile, np.array([self._v1 - origin]))[0])
 
-    def _onward_from(self, v: float, wanted: Array) -> Array:
+    def _onward_from(self, v: float, wanted: Indices) -> Array:
         """log h at each inner time. Those not wanted may be left at zero."""
         starts, inner, end = self._starts, self._times[1:-1], self._times[-1]
         logs = np.zeros(inner.size)

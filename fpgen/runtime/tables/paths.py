@@ -1,6 +1,7 @@
 """Sample paths: each step is drawn from the transition law that starts at the point before."""
 
 import collections
+import functools
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -9,11 +10,11 @@ from fpgen.runtime.chart import Array
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.progress import Progress
-from fpgen.runtime.streams import seeds_for
+from fpgen.runtime.streams import Seeds, seeds_for
 from fpgen.runtime.tables.densities import same_to_rounding
 from fpgen.runtime.tables.starts import Starts
 from fpgen.runtime.tables.steps import StepLaw, StepTable
-from fpgen.runtime.tables.walk import walk, write_states
+from fpgen.runtime.tables.walk import Packed, walk, write_states
 from fpgen.runtime.threads import run_blocks
 
 _BLOCK = 1 << 13
@@ -89,53 +90,38 @@ def fill_steps(
     """Fill the columns after the first. They pass through a buffer, to be written row by row."""
     count = len(paths)
     positions = starts.coordinate(paths[:, 0])
-    for side, absorbing in enumerate(starts.absorbing):
+    for outward, absorbing in zip((-1, 1), starts.absorbing, strict=True):
         if not absorbing:
-            positions[positions == (2 * side - 1) * np.inf] = (2 * side - 1) * 1e300
-    extents = np.empty((-(-count // _BLOCK), 2))
+            positions[positions == outward * np.inf] = outward * 1e300
+    alive = np.isfinite(positions)
+    lo, hi = positions.min(where=alive, initial=np.inf), positions.max(where=alive, initial=-np.inf)
+    blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+    extents = np.empty((len(blocks), 2))
     buffer = np.empty((min(max(_BUFFERED_VALUES // max(count, 1), 1), 32, steps), count))
-    alive = positions[np.isfinite(positions)]
-    lo, hi, exact = float(alive.min(initial=np.inf)), float(alive.max(initial=-np.inf)), True
-    del alive
+
+    def move(table: Packed, seeds: Seeds, block: int) -> None:
+        walk(table, seeds[block], positions[blocks[block]], extents[block])
+
+    def write(columns: Array, first: int, block: int) -> None:
+        write_states(starts.chart, columns, blocks[block].start, paths[blocks[block]], first)
 
     with Progress("paths", steps) as progress:
         for step in range(steps):
             table, shared = table_for(step)
-            seeds, column = seeds_for(generator, len(extents)), step % len(buffer)
+            seeds, column = seeds_for(generator, len(blocks)), step % len(buffer)
             if lo <= hi:
-                few = (
-                    _few_starts(positions)
-                    if exact and (lo == hi and step == 0 or not shared)
-                    else None
+                worth_a_look = (step == 0 and lo == hi) or (
+                    not shared and (step == 0 or count <= SIZE)
                 )
+                few = _few_starts(positions) if worth_a_look else None
                 packed = table.covering(lo, hi) if few is None else table.exactly_at(few)
-                exact = count <= SIZE
-
-                def move(block: int) -> None:
-                    walk(
-                        packed,
-                        seeds[block],
-                        positions[block * _BLOCK : (block + 1) * _BLOCK],
-                        extents[block],
-                    )  # noqa: B023
-
-                run_blocks(move, len(extents))
-                lo, hi = float(extents[:, 0].min()), float(extents[:, 1].max())
+                run_blocks(functools.partial(move, packed, seeds), len(blocks))
+                lo, hi = extents[:, 0].min(), extents[:, 1].max()
             buffer[column] = positions
             if column == len(buffer) - 1 or step == steps - 1:
-
-                def write(block: int) -> None:
-                    end = min((block + 1) * _BLOCK, count)
-                    write_states(
-                        starts.chart,
-                        buffer[: column + 1],
-                        paths,
-                        step - column + 1,
-                        block * _BLOCK,
-                        end,
-                    )  # noqa: B023
-
-                run_blocks(write, len(extents))
+                run_blocks(
+                    functools.partial(write, buffer[: column + 1], step - column + 1), len(blocks)
+                )
             progress.advance()
 
 

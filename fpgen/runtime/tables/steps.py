@@ -20,7 +20,7 @@ from fpgen.runtime.tables.starts import (
     nodes_on,
     weights_at,
 )
-from fpgen.runtime.tables.walk import Packed, alias_rows, pack
+from fpgen.runtime.tables.walk import Packed, Piece, alias_rows, pack
 
 _MOST_ROWS = 512
 _MOST_CELLS = 8_192
@@ -59,17 +59,6 @@ class StepLaw(NamedTuple):
     @property
     def mass(self) -> float:
         return math.exp(self.cells.log_scale) * float(self.cells.cumulative[-1])
-
-
-class Piece(NamedTuple):
-    lo: float
-    hi: float
-    edges: Array
-    """Of the cells, in the aligned coordinate."""
-    frames: Array
-    """Each row's centre and spread."""
-    entries: Array
-    """`[row, cell]`, from `alias_rows`. The last two cells are the atoms."""
 
 
 class StepTable:
@@ -155,7 +144,8 @@ class StepTable:
 
     def _failure(self, reason: str) -> AccuracyError:
         return AccuracyError(
-            f"A step of {self._starts.dynamics.name} could not be tabulated: {reason}. Pass a larger tol."
+            f"A step of {self._starts.dynamics.name} could not be tabulated: {reason}. "
+            "Pass a larger tol."
         )
 
     def _piece(self, lo: float, hi: float) -> Piece | None:

@@ -2,23 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.chart import Array, Chart, locate
+from fpgen.runtime.chart import LINEAR, Array, Chart, locate
 from fpgen.runtime.jit import compiled
 from fpgen.runtime.profile import interval_of
 from fpgen.runtime.streams import Seeds, next_bits
-
-if TYPE_CHECKING:
-    from .steps import Piece
 
 Entries = NDArray[np.float32]
 
 _KEEP, _ALIAS, _TILT = range(3)
 _SCALE, _ROWS, _CELLS, _FIRST_ROW, _FIRST_CELL, _FIRST_ENTRY = range(6)
+
+
+class Piece(NamedTuple):
+    lo: float
+    hi: float
+    edges: Array
+    """Of the cells, in the aligned coordinate."""
+    frames: Array
+    """Each row's centre and spread."""
+    entries: Entries
+    """`[row, cell]`, from `alias_rows`. The last two cells are the atoms."""
 
 
 class Packed(NamedTuple):
@@ -34,17 +42,15 @@ class Packed(NamedTuple):
     entries: Entries
 
 
-def pack(pieces: Sequence["Piece"], limits: tuple[float, float]) -> Packed:
+def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> Packed:
     layout, cells, offsets = [], [], np.zeros(3)
+    atoms = np.array([[-np.inf, 0], [np.inf, 0]])
     for piece in pieces:
         rows, count = piece.entries.shape[:2]
         scale = (rows - 1) / (piece.hi - piece.lo) if piece.lo < piece.hi else 0.0
         layout.append([scale, rows - 1, count, *offsets])
         offsets += rows, count, rows * count
-        cells += [
-            np.column_stack([piece.edges[:-1], np.diff(piece.edges)]),
-            [[-np.inf, 0], [np.inf, 0]],
-        ]
+        cells += [np.column_stack([piece.edges[:-1], np.diff(piece.edges)]), atoms]
     return Packed(
         limits,
         np.array([piece.lo for piece in pieces] + [pieces[-1].hi]),
@@ -137,10 +143,11 @@ def walk(table: Packed, seed: Seeds, positions: Array, extent: Array) -> None:
 
 
 @compiled
-def write_states(
-    chart: Chart, columns: Array, paths: Array, first: int, begin: int, end: int
-) -> None:
-    """`columns[k, path]`, in v, goes to `paths[path, first + k]` for the paths from begin to end."""
-    for path in range(begin, end):
+def write_states(chart: Chart, columns: Array, first_path: int, paths: Array, first: int) -> None:
+    """`columns[k, first_path + path]`, in v, goes to `paths[path, first + k]`."""
+    for path in range(paths.shape[0]):
         for k in range(columns.shape[0]):
-            paths[path, first + k] = locate(chart, columns[k, path])[0]
+            v = columns[k, first_path + path]
+            paths[path, first + k] = (
+                chart.origin + v if chart.kind == LINEAR else locate(chart, v)[0]
+            )

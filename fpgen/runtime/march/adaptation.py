@@ -1,0 +1,146 @@
+"""Splitting and joining panels."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.chart import Array
+from fpgen.runtime.jit import bare, internal
+from fpgen.runtime.march.basis import (
+    DEGREE,
+    NODES,
+    NODES_TO_MODES,
+    SIZE,
+    interpolation_weights,
+)
+from fpgen.runtime.march.levels import Levels
+from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, is_kink, resampled
+from fpgen.runtime.march.problem import Clock, Effort, Problem, coefficients, coefficients_at
+
+_WIDEST_SPAN = 6.0
+_MODE_SLACK = 10.0
+"""The highest modes that a panel keeps are about this much larger than its error."""
+
+
+@bare
+def _roughness(log: Array) -> float:
+    highest, second = 0.0, 0.0
+    for i in range(1, SIZE):
+        highest += NODES_TO_MODES[DEGREE, i] * (log[i] - log[0])
+        second += NODES_TO_MODES[DEGREE - 1, i] * (log[i] - log[0])
+    return max(abs(highest), 0.25 * abs(second)) / _MODE_SLACK
+
+
+@bare
+def _least(values: Array) -> float:
+    least = math.inf
+    for value in values:
+        least = min(least, value)
+    return least
+
+
+@internal
+def spatial_errors(mesh: Mesh, levels: Levels) -> Array:
+    """Each panel's highest modes, as a share of what is allowed."""
+    errors = np.empty(mesh.edges.size - 1)
+    for k in range(errors.size):
+        errors[k] = _roughness(mesh.fields[LOG, k]) / _least(levels.allowed[k])
+    return errors
+
+
+@bare
+def widest_span(effort: Effort) -> float:
+    """By how many e-folds the pace of the process, and with it the flux, may change on a panel."""
+    return min(_WIDEST_SPAN, 3.5 * (effort.tolerance / 1e-7) ** 0.1)
+
+
+@internal
+def refined(mesh: Mesh, errors: Array, threshold: float) -> Mesh:
+    """Halve the panels whose error is above the threshold."""
+    edges, count = np.empty(2 * mesh.edges.size), 0
+    for k in range(errors.size):
+        edges[count] = mesh.edges[k]
+        count += 1
+        if not errors[k] <= threshold:
+            edges[count] = 0.5 * (mesh.edges[k] + mesh.edges[k + 1])
+            count += 1
+    edges[count] = mesh.edges[errors.size]
+    return mesh if count == errors.size else resampled(mesh, edges[: count + 1])
+
+
+@internal
+def adapted(
+    problem: Problem,
+    effort: Effort,
+    mesh: Mesh,
+    levels: Levels,
+    errors: Array,
+    clock: Clock,
+    elapsed: float,
+) -> Mesh:
+    """Split the panels that are near their limit, or else join one pair that is far from it."""
+    panels, span = errors.size, widest_span(effort)
+    spans = np.zeros(panels)
+    if problem.growth[0] > 0.0 or problem.growth[1] > 0.0:
+        rows = coefficients(problem, mesh.edges, clock)
+        pace = rows[0]
+        for side in range(2):
+            for k in range(
+                panels + 1 if mesh.ends[side, ATTACHED] and problem.absorbing[side] else 0
+            ):
+                pace[k] *= max(1.0, (2.0 * side - 1.0) * rows[1, k])
+        for k in range(panels):
+            spans[k] = abs(math.log(pace[k + 1] / pace[k]))
+            smooth = not (is_kink(problem, mesh.edges[k]) or is_kink(problem, mesh.edges[k + 1]))
+            if smooth and spans[k] > 1.3 * span:
+                errors[k] = math.inf
+    # The scheme conserves mass as well as it resolves the density, and over ages that adds up.
+    middle = 0.5 * (mesh.edges[0] + mesh.edges[panels])
+    crossings = coefficients_at(problem, middle, clock)[0] * elapsed / (middle - mesh.edges[0]) ** 2
+    fall = 300.0 if crossings < 30.0 else 6.0
+    for k in range(panels):
+        if _steepness(levels.depth[k], levels.depth[k], fall) > 1.0:
+            errors[k] = math.inf
+    finer = refined(mesh, errors, 1.0)
+    if finer.edges.size > mesh.edges.size or panels <= 2:
+        return finer
+    edges, count, k = np.empty(panels + 1), 0, 0
+    while k < panels:
+        edges[count] = mesh.edges[k]
+        count += 1
+        joinable = k + 1 < panels and errors[k] + errors[k + 1] < 0.02
+        joinable = joinable and _steepness(levels.depth[k], levels.depth[k + 1], fall) < 0.7
+        if joinable and spans[k] + spans[k + 1] < span and _can_join(problem, mesh, levels, k):
+            k += 1
+        k += 1
+    edges[count] = mesh.edges[panels]
+    return mesh if count == panels else resampled(mesh, edges[: count + 1])
+
+
+@bare
+def _steepness(depth: Array, next_depth: Array, fall: float) -> float:
+    """Above one, the density falls too far on a panel to be resolved, however smooth its log is."""
+    top = min(_least(depth), _least(next_depth))
+    drop = max(depth[0], next_depth[DEGREE]) - top
+    return drop / (fall + max(top, 0.0) * fall / 12.0)
+
+
+@internal
+def _can_join(problem: Problem, mesh: Mesh, levels: Levels, k: int) -> bool:
+    if is_kink(problem, mesh.edges[k + 1]):
+        return False
+    left, right = mesh.edges[k + 1] - mesh.edges[k], mesh.edges[k + 2] - mesh.edges[k + 1]
+    weights, joined = np.empty(SIZE), np.zeros(SIZE)
+    for i in range(SIZE):
+        offset = 0.5 * (left + right) * (1.0 + NODES[i])
+        second = offset > left
+        fraction = (offset - left) / right if second else offset / left
+        interpolation_weights(2.0 * fraction - 1.0, weights)
+        for m in range(SIZE):
+            joined[i] += weights[m] * mesh.fields[LOG, k + int(second), m]
+    interpolation_weights(2.0 * left / (left + right) - 1.0, weights)
+    misfit = -mesh.fields[LOG, k, DEGREE]
+    for m in range(SIZE):
+        misfit += weights[m] * joined[m]
+    allowed = min(_least(levels.allowed[k]), _least(levels.allowed[k + 1]))
+    return max(_roughness(joined), abs(misfit) / _MODE_SLACK) < 0.15 * allowed

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from references import CASES, points_of, process_of
+
+from fpgen.runtime.march import driver
+from fpgen.runtime.march.method import FIFTH_ORDER
+from fpgen.runtime.march.problem import Effort
+from fpgen.runtime.march.run import march
+
+
+def errors_and_steps(name, monkeypatch):
+    case, advance, steps = CASES[name], driver.advance, []
+
+    def counting(*arguments):
+        result = advance(*arguments)
+        steps[-1] = arguments[4][driver.STEPS]
+        return result
+
+    monkeypatch.setattr(driver, "advance", counting)
+    dynamics, t = process_of(case)._dynamics, case["t"]
+    survey = dynamics.survey(0.0, t)
+    problem = dynamics.problem(
+        survey, dynamics.chart_from(survey, case["x0"][0], 0.0, t, 1e-6), 0.0, t
+    )
+    tolerances, errors = np.geomspace(1e-6, 1e-10, 5), []
+    for tolerance in tolerances.tolist():
+        steps.append(0)
+        (law,) = march(problem, Effort(tolerance, 15.0, 0.0, (1.0, 1.0)), (), [t])
+        errors.append(np.abs(law.logpdf(points_of(case))[0] - case["logpdf"]).max())
+    return np.log(tolerances), np.log(errors), np.log(steps)
+
+
+@pytest.mark.parametrize("name", ["double_well", "benes", "sine_drift", "gbm_time_dependent_vol"])
+def test_error_falls_with_the_fifth_power_of_the_steps(name, monkeypatch):
+    _, errors, steps = errors_and_steps(name, monkeypatch)
+    assert np.polyfit(steps, errors, 1)[0] == pytest.approx(-5, abs=0.6)
+
+
+@pytest.mark.parametrize(
+    "name", ["cir_month", "wf_gamma_10_x0_0.3", "cir_feller_violated", "bm_two_absorbing_walls"]
+)
+def test_error_at_walls_is_proportional_to_the_effort_asked_for(name, monkeypatch):
+    """Comparing two marches estimates the error only if this holds. Stiffness costs an order."""
+    tolerances, errors, steps = errors_and_steps(name, monkeypatch)
+    assert np.polyfit(tolerances, errors, 1)[0] == pytest.approx(1, abs=0.25)
+    assert np.polyfit(steps, errors, 1)[0] < -3
+
+
+def test_butcher_table_meets_the_order_conditions():
+    a, c, error_weights = FIFTH_ORDER
+    ones = np.ones_like(c)
+    trees = [
+        (ones, 1),
+        (c, 2),
+        (c**2, 3),
+        (a @ c, 6),
+        (c**3, 4),
+        (c * (a @ c), 8),
+        (a @ c**2, 12),
+        (a @ a @ c, 24),
+    ]
+    fifth = [(c**4, 5), (c * (a @ c**2), 15), (a @ c**3, 20), (a @ a @ c**2, 60)]
+    for vector, density in trees + fifth:
+        assert a[-1] @ vector == pytest.approx(1 / density, abs=1e-13)
+    for vector, _ in trees:
+        assert error_weights @ vector == pytest.approx(0, abs=1e-13)

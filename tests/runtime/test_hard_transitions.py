@@ -1,0 +1,152 @@
+"""Inputs of the kinds that broke similar tools. Every answer is a closed form."""
+
+import closed_forms as exact
+import numpy as np
+import pytest
+from declared import GENETIC_DRIFT, HALF_LINE, UNIT, cir, ou, ready, solver_of, wright_fisher
+from scipy import integrate, stats
+
+import fpgen
+
+
+def printed(value):
+    """To the default tolerance, plus the rounding of six decimals."""
+    return pytest.approx(value, abs=1.5e-6, rel=0)
+
+
+def test_mass_piled_against_a_wall():
+    law = cir(0.1, 0.1, 0.5).transition(0.1, 5)
+    assert law.cdf([1e-6, 0.01]) == printed([0.322813, 0.674991])
+    assert law.atoms == {}
+    assert law.pdf(0) == np.inf
+
+
+def test_reflection():
+    law = solver_of("0", "1", HALF_LINE, ("reflecting", None))().transition(0.1, 0.25)
+    assert law.pdf(0) == pytest.approx(1.564171, rel=1.4e-6)
+
+
+def test_first_passage():
+    law = solver_of("0", "1", (None, 1), (None, "absorbing"))().transition(0, 1)
+    assert law.atoms == printed({1.0: 0.317311})
+    assert law.pdf(1) == 0
+
+
+def test_start_on_an_absorbing_wall():
+    law = wright_fisher(0).transition(1, 1)
+    assert law.atoms == {0.0: 0.0, 1.0: 1.0}
+    assert (law.sample(10, rng=0) == 1).all()
+    assert (law.mean(), law.variance(), law.pdf(0.5), law.icdf(0.3)) == (1, 0, 0, 1)
+    assert law.cdf([0.999, 1]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("theta", [1e-5, 0.04, 0.0625, 0.5])
+def test_cir_from_zero_is_a_gamma_law(theta):
+    law = cir(2, theta, 0.5).transition(0, 1)
+    gamma = stats.gamma(16 * theta, scale=-np.expm1(-2) / 16)
+    x = np.geomspace(1e-12, 1, 25)
+    expected = gamma.logpdf(x)
+    assert (np.abs(law.logpdf(x) - expected) <= 1e-6 * np.maximum(1, -expected / 10)).all()
+    assert law.cdf(x) == pytest.approx(gamma.cdf(x), abs=1e-6)
+
+
+def test_very_short_time():
+    assert ou().transition(0.123456, 1e-4).logpdf(0.123456) == printed(3.686281)
+
+
+@pytest.mark.parametrize("t", [500, 1e9])
+def test_very_long_time(t):
+    law = ready("double_well", sigma=0.5).transition(1, t)
+    assert law.pdf([0, 1]) == printed([0.095920, 0.708760])
+    fifteen_deviations = 13.8
+    drop = 4 * fifteen_deviations**2 - 2 * fifteen_deviations**4
+    assert law.logpdf(fifteen_deviations) == pytest.approx(np.log(0.095920) + drop, rel=1e-6)
+
+
+@pytest.mark.parametrize(("sigma", "t"), [(0.2, 1e5), (0.16, 1e7)])
+def test_rare_crossings_of_a_barrier(sigma, t):
+    """The rate is from the mean passage time, which is a double integral."""
+    x = np.linspace(-2.5, 2.5, 200_001)
+    weight = np.exp((x**2 - x**4 / 2) / sigma**2)
+    below = integrate.cumulative_simpson(weight, x=x, initial=0)
+    between = np.abs(x) <= 1
+    rate = sigma**2 / 2 / integrate.simpson(below[between] / weight[between], x=x[between])
+    crossed = ready("double_well", sigma=sigma).transition(1, t).cdf(0)
+    assert crossed == pytest.approx(-np.expm1(-2 * rate * t) / 2, rel=2e-4)
+
+
+def test_walls_far_away():
+    law = solver_of("-x", "1", (-250, 250), "reflecting")().transition(1, 1)
+    assert law.logpdf(0) == printed(-0.656176)
+
+
+def test_far_tail():
+    law = cir(0.5, 0.06, 0.05).transition(0.05, 1 / 252)
+    assert law.logpdf(0.06) == pytest.approx(-85.435049, rel=1e-6)
+
+
+def test_tails_are_right_far_out_and_finite_beyond():
+    law = ou().transition(1, 1)
+    x = np.array([-600, -30, -9.5, 10.2, 100])
+    assert law.logpdf(x) == pytest.approx(exact.ou_logpdf(x, 1, 1, 1), rel=1e-6)
+    assert (law.logpdf([-1e300, -1e6, 1e12]) < -1e6).all()
+    assert np.isfinite(law.logpdf([-1e300, -1e6, 1e12])).all()
+
+
+def test_very_strong_selection():
+    assert wright_fisher(500).transition(0.001, 1).atoms[1.0] == printed(0.632121)
+
+
+def test_extreme_units():
+    assert solver_of("-1e6*x", "1e-6")().transition(1e-9, 1e-6).logpdf(0) == printed(20.067090)
+
+
+def test_absorption_where_the_noise_vanishes_slowly():
+    assert ready("cev", sigma=10, alpha=0.35).transition(100, 2.75).atoms == printed(
+        {0.0: 0.121051}
+    )
+
+
+def test_stratonovich():
+    model = fpgen.Diffusion("x", 0, "x", domain=HALF_LINE, convention="stratonovich")
+    assert fpgen.build(model)().transition(1, 1).mean() == printed(1.648721)
+
+
+@pytest.mark.parametrize("rate", [1e-8, 1e-4, 0.01])
+@pytest.mark.parametrize("x0", [0, 0.3])
+def test_weak_mutation(rate, x0):
+    law = solver_of("m*(1 - 2*x)", GENETIC_DRIFT, UNIT)(m=rate).transition(x0, 1)
+    assert law.mean() == pytest.approx(0.5 + (x0 - 0.5) * np.exp(-2 * rate), rel=2e-6)
+    assert law.acceptance >= 0.9
+
+
+def test_small_noise_follows_the_flow():
+    law = ready("double_well", sigma=1e-5).transition(0.1, 3)
+    assert law.mean() == pytest.approx(1 / np.sqrt(1 + 99 * np.exp(-6)), abs=1e-8)
+
+
+def test_unstable_growth():
+    law = ready("ornstein_uhlenbeck", beta=-1, sigma=1).transition(0.5, 8)
+    x = np.linspace(-8000, 10000, 7)
+    assert law.logpdf(x) == pytest.approx(exact.ou_logpdf(x, 0.5, 8, -1), abs=1e-6)
+
+
+def test_kinks_a_hair_apart():
+    law = solver_of("-x/Max(x, -x, 1e-12)", "1")().transition(0.5, 60)
+    assert law.logpdf([-2, 0, 1]) == pytest.approx([-4, 0, -2], abs=1e-6)
+
+
+def test_next_to_nothing_survives():
+    law = wright_fisher(0).transition(0.3, 300)
+    assert law.atoms == pytest.approx({0.0: 0.7, 1.0: 0.3}, abs=1e-6)
+    assert law.logpdf(0.5) == pytest.approx(np.log(6 * 0.3 * 0.7) - 300, rel=1e-6)
+
+
+def test_moments_in_heavy_tails():
+    law = ready("gbm", mu=0, sigma=3).transition(1, 1)
+    assert (law.mean(), law.variance()) == pytest.approx((1, np.expm1(9)), rel=1e-5)
+    # The density of this CKLS model falls like x^-3.
+    assert (
+        ready("ckls", kappa=0.6, theta=0.07, sigma=1.3, alpha=1.5).transition(0.08, 1).variance()
+        == np.inf
+    )

@@ -1,0 +1,49 @@
+"""The filter, against likelihoods that have another route."""
+
+import closed_forms as exact
+import numpy as np
+import pytest
+from declared import GENETIC_DRIFT, UNIT, ou, solver_of, wright_fisher
+from scipy import integrate, stats
+
+import fpgen
+
+
+@pytest.mark.parametrize(("sd", "outlier"), [(1, 0), (0.1, 6), (1e-4, 0)])
+def test_ou_in_gaussian_noise_is_a_multivariate_normal(sd, outlier):
+    generator = np.random.default_rng(0)
+    t = np.cumsum(generator.uniform(0.1, 1, 12))
+    truth = stats.multivariate_normal(
+        cov=(np.exp(-abs(t[:, None] - t)) - np.exp(-t[:, None] - t)) / 2 + sd**2 * np.eye(12)
+    )
+    values = truth.rvs(random_state=generator) + outlier * (np.arange(12) == 5)
+    found = ou().loglik(t, fpgen.Gaussian(values, sd), x0=0, t0=0)
+    assert found == pytest.approx(truth.logpdf(values), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "start", [stats.uniform(-1, 3), stats.t(3), stats.expon(), stats.laplace(0.2)]
+)
+def test_start_distributions_with_jumps_kinks_and_long_tails(start):
+    def joint(x0):
+        mean, sd = exact.ou_moments(x0, 1, 1)
+        return start.pdf(x0) * stats.norm.pdf(1.5, mean, np.hypot(sd, 0.5))
+
+    expected = integrate.quad(joint, -40, 40, points=[-1, 0, 0.2, 2], epsabs=1e-12)[0]
+    found = ou().loglik([1], fpgen.Gaussian([1.5], 0.5), x0=start, t0=0)
+    assert found == pytest.approx(np.log(expected), abs=2e-6)
+
+
+@pytest.mark.parametrize("theta", [0.01, 0.5, 3])
+@pytest.mark.parametrize("count", [0, 7, 20])
+def test_a_stationary_start_gives_beta_binomial_counts(theta, count):
+    process = solver_of("m*(1 - 2*x)", GENETIC_DRIFT, UNIT)(m=theta / 2)
+    found = process.loglik([0.7], fpgen.Binomial([count], [20]), x0=stats.beta(theta, theta), t0=0)
+    assert found == pytest.approx(stats.betabinom.logpmf(count, 20, theta, theta), abs=3e-6)
+
+
+def test_atoms_take_part():
+    """With samples of one, the likelihood is a moment of the neutral process."""
+    found = wright_fisher(0).loglik([0.5, 60], fpgen.Binomial([1, 1], [1, 1]), x0=0.3, t0=0)
+    assert found == pytest.approx(np.log(0.3 - 0.21 * np.exp(-0.5)), abs=2e-6)
+    assert wright_fisher(0).loglik([1], fpgen.Binomial([1], [5]), x0=0, t0=0) == -np.inf

@@ -1,0 +1,119 @@
+import io
+import sys
+
+import closed_forms as exact
+import numpy as np
+import pytest
+from declared import (
+    assert_distributed_as,
+    assert_frequencies,
+    cir,
+    ou,
+    ready,
+    solver_of,
+    wright_fisher,
+)
+from references import CASES, assert_draws_match, process_of
+from scipy import stats
+
+from fpgen.runtime import progress
+from fpgen.runtime.tables.starts import Starts
+
+
+def test_ou_covariance_across_uneven_times():
+    times = np.array([0, 0.01, 0.5, 0.6, 3, 3.2, 20])
+    paths = ou().paths(1, times, 1_000_000, rng=0)
+    inner = times[1:]
+    truth = (np.exp(-np.abs(inner[:, None] - inner)) - np.exp(-inner[:, None] - inner)) / 2
+    scale = np.sqrt(np.diag(truth))
+    assert (paths[:, 0] == 1).all()
+    assert (np.abs(paths[:, 1:].mean(axis=0) - np.exp(-inner)) < 4e-3 * scale).all()
+    assert (np.abs(np.cov(paths[:, 1:].T) - truth) < 6e-3 * np.outer(scale, scale)).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "wf_gamma_10_x0_0.3",
+        "wf_mutation_0.2_0.5",
+        "cir_feller_violated",
+        "cev_absorbed",
+        "double_well_metastable",
+    ],
+)
+def test_many_steps_agree_with_one_long_step(name):
+    case = CASES[name]
+    paths = process_of(case).paths(case["x0"][0], np.linspace(0, case["t"], 21), 1_000_000, rng=3)
+    assert_draws_match(paths[:, -1], case, 1e-4)
+
+
+@pytest.mark.parametrize("parameters", [(2, 0.04, 0.5), (0.5, 0.06, 0.15)])
+def test_each_step_is_within_tol_from_any_start(parameters):
+    """Under the exact cdf from its own start, each draw is uniform. Noise here is 1e-4."""
+    starts = np.tile(np.geomspace(1e-6, 0.5, 40), 500_000)
+    ends = cir(*parameters).paths(starts, [0, 0.3], starts.size, rng=4)[:, 1].reshape(-1, 40)
+    shares = np.array([1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-4])
+    quantiles = exact.cir_law(starts[:40], 0.3, *parameters).ppf(shares[:, None])
+    seen = np.array([(ends <= row).mean(axis=0) for row in quantiles])
+    noise = np.sqrt(shares * (1 - shares) / len(ends))[:, None]
+    assert (np.abs(seen - shares[:, None]) < 4.5 * noise + 1e-4).all()
+    assert (np.abs(seen.mean(axis=1) - shares) < 4 * noise[:, 0] / np.sqrt(40) + 1e-4).all()
+
+
+def test_dense_brownian_paths():
+    paths = solver_of("0", "1")().paths(0, np.linspace(0, 1, 1001), 10_000, rng=0)
+    steps = np.diff(paths)
+    assert (steps**2).sum(axis=1).mean() == pytest.approx(1, abs=2e-3)
+    assert_distributed_as(steps.ravel() * np.sqrt(1000), stats.norm, 1e-4)
+    assert np.abs(steps).max() * np.sqrt(1000) < 6.5
+
+
+def test_absorbed_paths_stay_absorbed():
+    starts = np.append([0.0, 1.0], np.full(2000, 0.5))
+    paths = wright_fisher(1).paths(starts, np.linspace(0, 2, 6), starts.size, rng=0)
+    on_wall = np.isin(paths[:, :-1], [0, 1])
+    assert on_wall[2:].any()
+    assert (paths[:, 1:] == paths[:, :-1])[on_wall].all()
+
+
+def test_paths_leave_a_reflecting_wall():
+    paths = cir(2, 0.04, 0.5).paths(0, [0, 0.5, 1], 400_000, rng=0)
+    assert_distributed_as(paths[:, 2], stats.gamma(0.64, scale=-np.expm1(-2) / 16), 2e-4)
+
+
+def test_paths_across_a_kink():
+    paths = solver_of("-sign(x)", "1")().paths(0.5, np.linspace(0, 40, 41), 300_000, rng=0)
+    assert_distributed_as(paths[:, -1], stats.laplace(scale=0.5), 3e-4)
+
+
+def test_the_valley_between_two_modes_stays_empty():
+    paths = ready("double_well", sigma=0.2).paths(
+        np.linspace(-0.3, 0.3, 200_000), [0, 15], 200_000, rng=0
+    )
+    assert (np.abs(paths[:, 1]) < 0.15).sum() <= 5  # the stationary law puts 0.5 of them there
+    assert_frequencies(paths[:, 1], [0], [0.5], 1e-4)
+
+
+def test_solves_depend_on_neither_the_paths_nor_the_steps(monkeypatch):
+    solve, calls = Starts.solve, []
+    monkeypatch.setattr(Starts, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+    times = 1e3 + np.arange(301) * 0.1
+    assert np.unique(np.diff(times)).size > 1
+    assert ou().paths(0, times, 5000, rng=0).shape == (5000, 301)
+    assert len(calls) < 80
+
+
+def test_no_paths_and_one_path():
+    assert ou().paths(0, [0, 1, 2], 0).shape == (0, 3)
+    ends = [ou().paths(1, [0, 0.3, 1], 1, rng=seed)[0, 2] for seed in range(200)]
+    assert stats.kstest(ends, stats.norm(*exact.ou_moments(1, 1, 1)).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_in_a_terminal(terminal, monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    ou().paths(0, [0, 1, 2], 10)
+    assert ("paths [" in screen.getvalue()) == terminal
