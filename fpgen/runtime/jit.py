@@ -1,9 +1,11 @@
 """The one way in which the runtime's own loops are compiled and cached."""
 
+import _signal  # type: ignore[import-not-found]  # `signal` spends ten times as long on enums
 import contextlib
 import functools
 import os
 import re
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -65,10 +67,30 @@ def _closure(home: Path) -> set[Path]:
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk."""
+    """For a function that Python calls. It is compiled on first use, and kept on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _RuntimeStore(function)
-    return cast(Function, dispatcher)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if threading.current_thread() is not threading.main_thread():
+            return dispatcher(*arguments)
+        if not dispatcher.overloads:
+            dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        # numba runs Python code to hand back a result, and crashes if Ctrl-C raises inside that.
+        held: list[Any] = []
+        handler = _signal.getsignal(_signal.SIGINT)
+        if not callable(handler):
+            return dispatcher(*arguments)
+        _signal.signal(_signal.SIGINT, lambda *caught: held.append(caught))
+        try:
+            return dispatcher(*arguments)
+        finally:
+            _signal.signal(_signal.SIGINT, handler)
+            if held:
+                handler(*held[0])
+
+    return cast(Function, call)
 
 
 def internal(function: Function) -> Function:

@@ -46,3 +46,10 @@ def test_broadcasting_and_missing_values():
     assert cir(2, 0.04, 0.5).logpdf(0, 0.1, 1) == pytest.approx(
         exact.cir_logpdf(0.1, 1e-30, 1, 2, 0.04, 0.5), abs=1e-6
     )
+
+
+def test_starts_and_durations_that_both_vary_widely():
+    generator = np.random.default_rng(3)
+    x0, t = generator.normal(0, 3, 3000), np.exp(generator.uniform(-6, 3, 3000))
+    x1 = generator.normal(*exact.ou_moments(x0, t, 1))
+    assert_within_promise(ou().logpdf(x0, x1, t), exact.ou_logpdf(x1, x0, t, 1))

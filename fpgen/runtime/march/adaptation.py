@@ -9,8 +9,8 @@ from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import (
     DEGREE,
     NODES,
-    NODES_TO_MODES,
     SIZE,
+    highest_modes,
     interpolation_weights,
 )
 from fpgen.runtime.march.levels import Levels
@@ -24,11 +24,7 @@ _MODE_SLACK = 10.0
 
 @bare
 def _roughness(log: Array) -> float:
-    highest, second = 0.0, 0.0
-    for i in range(1, SIZE):
-        highest += NODES_TO_MODES[DEGREE, i] * (log[i] - log[0])
-        second += NODES_TO_MODES[DEGREE - 1, i] * (log[i] - log[0])
-    return max(abs(highest), 0.25 * abs(second)) / _MODE_SLACK
+    return highest_modes(log) / _MODE_SLACK
 
 
 @bare

@@ -65,3 +65,13 @@ def interpolation_weights(position: float, weights: Array) -> None:
         total += weights[i]
     for i in range(SIZE):
         weights[i] /= total
+
+
+@bare
+def highest_modes(values: Array) -> float:
+    """Of the polynomial through values on the nodes: a measure of what it leaves out."""
+    highest, second = 0.0, 0.0
+    for i in range(1, SIZE):
+        highest += NODES_TO_MODES[DEGREE, i] * (values[i] - values[0])
+        second += NODES_TO_MODES[DEGREE - 1, i] * (values[i] - values[0])
+    return max(abs(highest), 0.25 * abs(second))

@@ -6,31 +6,26 @@ again on a narrower piece or a deeper solution, and at last by a solution of the
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.errors import AccuracyError
-from fpgen.runtime.chart import LINEAR, Array, coordinates
+from fpgen.runtime.chart import Array, coordinates
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
-from fpgen.runtime.march.run import Solution
-from fpgen.runtime.profile import log_density
 from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH
+from fpgen.runtime.tables.patch import Patch, atom_patch, density_patch, frames_of, interpolate
 from fpgen.runtime.tables.starts import (
     DEEPEST_ATOM,
     Starts,
     atoms_wanted,
-    centre_and_spread,
-    interpolation_error,
     nodes_on,
-    weights_at,
 )
 
 Indices = NDArray[np.intp]
 
-_POINTS_AT_ONCE = 20_000
 _DONE, _TOO_WIDE, _TOO_SHALLOW = range(3)
 
 
@@ -65,25 +60,16 @@ def transition_logpdf(
 
 def same_to_rounding(durations: Array, times: Array) -> Array:
     """Make durations equal where they differ only by the rounding of the times they come from."""
-    distinct, inverse = np.unique(durations, return_inverse=True)
+    distinct = np.unique(durations)
     rounding = np.minimum(8 * np.spacing(np.abs(times).max() + distinct[-1]), 1e-8 * distinct)
     first = np.diff(distinct, prepend=-np.inf) > rounding
-    return distinct[first][np.cumsum(first) - 1][inverse]
+    return distinct[first][np.searchsorted(distinct[first], durations, "right") - 1]
 
 
 def _groups(indices: Indices, keys: Array) -> list[Indices]:
     """The indices with equal keys, in the order of the keys."""
     ordered = indices[np.argsort(keys[indices], kind="stable")]
     return np.split(ordered, np.flatnonzero(np.diff(keys[ordered])) + 1) if ordered.size else []
-
-
-@dataclass(frozen=True)
-class _Patch:
-    """Laws from each of a piece's starts, after each of its durations."""
-
-    starts: Array
-    durations: Array
-    solutions: list[list[Solution]]
 
 
 class _Pairs:
@@ -164,7 +150,8 @@ class _Pairs:
         durations = (
             distinct if exact else np.exp(nodes_on(math.log(distinct[0]), math.log(distinct[-1])))
         )
-        smallest_atoms = atoms_wanted(self._v1[indices[0]], depth)
+        end = float(self._v1[indices[0]])
+        smallest_atoms = atoms_wanted(end, depth)
         nodes = nodes_on(lo, hi)
         tol = self._tol if nodes.size == 1 and exact else 0.7 * self._tol
         solutions = [
@@ -174,75 +161,43 @@ class _Pairs:
         outcome = np.empty(self._v0.size, np.intp)
         for column, group in enumerate(_groups(indices, self._durations) if exact else [indices]):
             kept = slice(column, column + 1) if exact else slice(None)
-            patch = _Patch(nodes, durations[kept], [row[kept] for row in solutions])
-            for part in np.array_split(group, 1 + group.size // _POINTS_AT_ONCE):
-                outcome[part] = self._interpolate(patch, part, depth)
-        return outcome[indices]
-
-    def _interpolate(self, patch: _Patch, indices: Indices, depth: float) -> Indices:
-        """Narrow laws are compared after aligning them, and wide ones at a fixed end point."""
-        outcome = np.full(indices.size, _TOO_WIDE)
-        shape = patch.starts.size, patch.durations.size
-        frames = [(np.zeros(shape), np.ones(shape))]
-        on_atom = math.isinf(self._v1[indices[0]])
-        if shape != (1, 1) and not on_atom:
-            found = [
-                [centre_and_spread(law.profile, law.cells) for law in row]
-                for row in patch.solutions
-            ]
-            centres, spreads = np.moveaxis(np.array(found), 2, 0)
-            if self._starts.chart.kind == LINEAR or spreads.max() < 3:
-                frames.insert(0, (centres + patch.starts[:, None], spreads))
-        for attempt, frame in enumerate(frames):
-            open_ = np.flatnonzero(outcome != _DONE)
-            if not open_.size:
-                break
-            value, error, trusted = self._in_frame(patch, indices[open_], *frame, depth)
-            logpdf = value - self._log_jacobian[indices[open_]]
-            allowed = self._tol * np.maximum(1.0, np.minimum(np.abs(logpdf), -value - BULK_DEPTH))
-            # A kink between the laws' tails makes the modes fall slowly, and understate the error.
-            done = trusted & (error <= (0.05 if self._starts.kinks.size else 0.5) * allowed)
-            if attempt == 0:
-                self._result[indices] = logpdf
-                outcome[~trusted] = _TOO_SHALLOW
-                lost = all(law.log_mass < -depth for row in patch.solutions for law in row)
-                if lost and depth >= PROMISED_DEPTH and not on_atom:
-                    return np.full(
-                        indices.size, _DONE
-                    )  # Nothing is promised of so small a remainder.
-            self._result[indices[open_[done]]], outcome[open_[done]] = logpdf[done], _DONE
-        if depth > DEEPEST_ATOM and on_atom and (outcome == _TOO_SHALLOW).any():
+            laws = [row[kept] for row in solutions]
+            if math.isinf(end):
+                patches = iter(
+                    [atom_patch(nodes, durations[kept], laws, int(end > 0), min(smallest_atoms))]
+                )
+            else:
+                patches = (
+                    density_patch(nodes, durations[kept], laws, frame)
+                    for frame in frames_of(nodes, laws)
+                )
+            outcome[group] = self._interpolate(patches, group)
+            lost = all(law.log_mass < -depth for row in laws for law in row)
+            if lost and depth >= PROMISED_DEPTH and math.isfinite(end):
+                outcome[group] = _DONE  # Nothing is promised of so small a remainder.
+        if depth > DEEPEST_ATOM and math.isinf(end) and (outcome[indices] == _TOO_SHALLOW).any():
             raise AccuracyError(
                 f"The chance that {self._starts.dynamics.name} is absorbed in so short a time is "
                 "below 1e-295, too small to solve. Check the parameters and the units of time."
             )
-        return outcome
+        return outcome[indices]
 
-    def _in_frame(
-        self, patch: _Patch, indices: Indices, centres: Array, spreads: Array, depth: float
-    ) -> tuple[Array, Array, NDArray[np.bool_]]:
-        """The log density in v (or the log of the atom), its error, and whether it is trusted."""
-        across = weights_at(self._v0[indices], patch.starts[0], patch.starts[-1]).T
-        along = weights_at(np.log(self._durations[indices]), *np.log(patch.durations[[0, -1]])).T
-
-        def blend(values: Array) -> Array:
-            return np.einsum("jn,jn->n", across, values @ along)
-
-        v1, log_spread = self._v1[indices], blend(np.log(spreads))
-        standard = (v1 - blend(centres)) * np.exp(-log_spread)
-        values, trusted = np.empty((*centres.shape, indices.size)), np.ones(indices.size, bool)
-        for (j, k), centre in np.ndenumerate(centres):
-            law = patch.solutions[j][k]
-            if math.isinf(v1[0]):
-                atom, least = law.atoms[int(v1[0] > 0)], min(atoms_wanted(v1[0], depth))
-                values[j, k] = math.log(max(atom, least))
-                trusted &= atom > least
+    def _interpolate(self, patches: Iterator[Patch], indices: Indices) -> Indices:
+        """The first patch gives every pair an estimate, and later ones may finish the rest."""
+        outcome, waiting = np.full(indices.size, _TOO_WIDE), np.arange(indices.size)
+        for attempt, patch in enumerate(patches):
+            pairs = indices[waiting]
+            v1 = np.nan_to_num(self._v1[pairs], posinf=0.0, neginf=0.0)
+            value, error, trusted = interpolate(patch, self._v0[pairs], self._durations[pairs], v1)
+            logpdf = value - self._log_jacobian[pairs]
+            allowed = self._tol * np.maximum(1.0, np.minimum(np.abs(logpdf), -value - BULK_DEPTH))
+            # A kink between the laws' tails makes the modes fall slowly, and understate the error.
+            done = trusted & (error <= (0.05 if self._starts.kinks.size else 0.5) * allowed)
+            if attempt == 0:
+                self._result[pairs], outcome[~trusted] = logpdf, _TOO_SHALLOW
             else:
-                v = centre - patch.starts[j] + spreads[j, k] * standard
-                values[j, k] = log_density(law.profile, v) + math.log(spreads[j, k])
-                trusted &= (v >= law.trusted[0]) & (v <= law.trusted[1])
-        by_start = np.einsum("jkn,kn->jn", values, along)
-        error = interpolation_error(by_start) + interpolation_error(
-            np.einsum("jkn,jn->kn", values, across)
-        )
-        return np.einsum("jn,jn->n", by_start, across) - log_spread, error, trusted
+                self._result[pairs[done]] = logpdf[done]
+            outcome[waiting[done]], waiting = _DONE, waiting[~done]
+            if not waiting.size:
+                break
+        return outcome

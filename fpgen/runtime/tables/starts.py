@@ -97,8 +97,15 @@ def interpolation_error(values: Array) -> Array:
     """From the highest modes of the values on a piece's nodes, which run along the first axis."""
     if values.shape[0] == 1:
         return np.zeros(values.shape[1:])
-    second, highest = np.abs(np.tensordot(NODES_TO_MODES[-2:], values - values[0], axes=1))
+    second, highest = np.abs(NODES_TO_MODES[-2:] @ (values - values[0]))
     return np.maximum(highest, 0.25 * second)
+
+
+def frame_misfit(frame: Array) -> tuple[float, float]:
+    """The error of interpolating centres (in spreads) and log spreads along the first axis."""
+    centres, spreads = frame[..., 0], frame[..., 1]
+    shift = interpolation_error(centres) / spreads.min(axis=0)
+    return float(shift.max()), float(interpolation_error(np.log(spreads)).max())
 
 
 def centre_and_spread(profile: Profile, cells: Cells) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from fpgen.runtime.profile import Cells, Profile, mass_below, points_with_mass
 from fpgen.runtime.tables.starts import (
     Starts,
     centre_and_spread,
+    frame_misfit,
     interpolation_error,
     nodes_on,
     weights_at,
@@ -169,7 +170,8 @@ class StepTable:
             frames.insert(0, aligned)
         for frame in frames:
             edges = self._first_edges(laws, frame)
-            if interpolation_error(_cdfs(laws, frame, edges)).max() < 0.3 * self._tol:
+            error = interpolation_error(_cdfs(laws, frame, edges)).max()
+            if error + 0.5 * sum(frame_misfit(frame)) < 0.3 * self._tol:
                 piece = self._rows(lo, hi, frame, *self._refined_cells(laws, frame, edges))
                 if piece is not None:
                     return piece
