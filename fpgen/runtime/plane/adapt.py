@@ -6,12 +6,14 @@ import numpy as np
 
 from fpgen.runtime.plane.adi import Meshes
 from fpgen.runtime.plane.axis import Array
-from fpgen.runtime.plane.mesh import ABSORBING, OPEN, End, Mesh, factor
+from fpgen.runtime.plane.mesh import ABSORBING, CLOSED, OPEN, End, Mesh, factor
 from fpgen.runtime.plane.problem import Effort, Problem
 
 # The room left between the law and the edge of its window, as shares of the law's width.
 _LEAST_ROOM, _ROOM = 0.04, 0.2
-_GRADING = 0.7
+# Roughness measures a term that is kept, which is far larger than those that are lost.
+_ALLOWANCE = 10.0
+_GRADING = 0.8
 _FEWEST_ELEMENTS = 3
 
 
@@ -29,6 +31,7 @@ class Gauge:
 
     def __init__(self, meshes: Meshes, masses: Array, effort: Effort) -> None:
         self.meshes, self.masses, self.effort = meshes, masses, effort
+        self._smoothed = masses = smoothed(meshes, masses)
         first, second = meshes
         inside = np.abs(masses) * np.outer(first.live, second.live)
         self.mass = max(float(inside.sum()), effort.least_mass)
@@ -45,7 +48,9 @@ class Gauge:
 
     def size_of(self, error: Array) -> float:
         """The largest relative error in the node masses."""
-        return float((np.abs(error) / self.scale() * np.outer(*self.relevance)).max())
+        return float(
+            (np.abs(smoothed(self.meshes, error)) / self.scale() * np.outer(*self.relevance)).max()
+        )
 
     def scale(self) -> Array:
         """What the error in each node's mass is measured against."""
@@ -54,12 +59,12 @@ class Gauge:
             if not self.meshes[0].live[node]:
                 floors[node] = self._edge_floor(1) * self.meshes[1].weights
                 floors[node, ~self.meshes[1].live] = self._edge_floor(1) * self.lengths[1]
-        return np.abs(self.masses) + floors
+        return np.abs(self._smoothed) + floors
 
     def roughness(self, index: int) -> Array:
         """For each element, the relative size of its series' last terms, on the worst line."""
         mesh, other = self.meshes[index], self.meshes[1 - index]
-        local = ((self.masses.T if index else self.masses) / other.weights)[mesh.members]
+        local = ((self._smoothed.T if index else self._smoothed) / other.weights)[mesh.members]
         last = mesh.to_series[:, -2:].copy()
         for node in (0, -1):
             if not mesh.live[node]:
@@ -72,7 +77,19 @@ class Gauge:
         heights[~live] = np.inf
         relative = (terms[:, 0] / 4 + terms[:, 1]) / (heights.min(1) + self._line_floors(index))
         worst = (relative * self.relevance[1 - index]).max(axis=1)
-        return worst * self.relevance[index][mesh.members].max(axis=1)
+        return worst * self.relevance[index][mesh.members[:, 1]]
+
+    def misfit(self, index: int, side: int, powers: Array) -> float:
+        """How far the element on an uneven wall is from holding a pure power of the distance."""
+        mesh, other = self.meshes[index], self.meshes[1 - index]
+        local = (self._smoothed.T if index else self._smoothed)[mesh.members[-side]] / other.weights
+        expected = mesh.shares[-side] @ local * (1 + powers) / (2 * mesh.halves[-side])
+        found = local[side - 1] * mesh.to_density[mesh.members[-side, side - 1]]
+        relative = np.abs(found - expected) / (np.abs(found) + self._line_floors(index))
+        # Within the other coordinate's own uneven elements, a line's power is not its node's.
+        for own in other.uneven_sides:
+            relative[other.members[-own]] = 0.0
+        return float((relative * self.relevance[1 - index]).max() * self.relevance[index][-side])
 
     def _tails_along(self, index: int) -> Array:
         """The mass below each edge and the mass above it, in units of what may leak."""
@@ -114,24 +131,26 @@ class Gauge:
         return np.where(other.live, self.floor, self._edge_floor(index) / other.weights)
 
 
-def _relevance(mesh: Mesh, marginal: Array) -> Array:
-    """One, but less next to a wall, within a strip that holds no mass worth resolving.
+def smoothed(meshes: Meshes, masses: Array) -> Array:
+    return meshes[1].smoothed(meshes[0].smoothed(masses).T).T
 
-    A density that is not smooth on the wall would otherwise be refined for ever.
+
+def _relevance(mesh: Mesh, marginal: Array) -> Array:
+    """One, but zero in a thin strip next to a wall, if that holds no mass worth resolving.
+
+    A density that is not smooth on the wall would otherwise be refined for ever. The moments of
+    such a strip are still right, so its shape does not spoil the rest.
     """
     relevance = np.ones(mesh.size)
     for side, end in enumerate(mesh.ends):
-        order = slice(None, None, 1 - 2 * side)
-        if end.kind == OPEN:
-            relevance[-side] = 0.0
-            continue
-        strips = np.cumsum(marginal[order])[mesh.degree :: mesh.degree]
-        shares = np.minimum(np.append(strips[0], np.repeat(strips, mesh.degree)), 1.0)
-        # Far from the wall the usual floor applies: the strip must be thin as well as empty.
-        distance = np.abs(mesh.nodes - mesh.edges[-side])[order] / (mesh.edges[-1] - mesh.edges[0])
-        shares = np.where(distance < 0.02, shares, 1.0)
-        shares[0] = 1.0 if end.kind == ABSORBING else shares[0]
-        relevance[order] *= shares
+        if end.kind != OPEN:
+            order = slice(None, None, 1 - 2 * side)
+            strips = np.cumsum(marginal[order])[mesh.degree :: mesh.degree]
+            widths = np.abs(mesh.edges[order][1:] - mesh.edges[-side]) / np.ptp(mesh.edges)
+            ignored = np.count_nonzero((strips < 0.5) & (widths < 0.01))
+            relevance[order][: ignored * mesh.degree + (ignored > 0)] = 0.0
+        if end.kind != CLOSED:
+            relevance[-side] = end.kind == ABSORBING
     return relevance
 
 
@@ -183,13 +202,34 @@ def meshes_on(problem: Problem, edges: list[Array], degree: int, clock: float) -
 class Verdict:
     """Whether a law fits its meshes, and edges that would suit it better."""
 
-    def __init__(self, problem: Problem, gauge: Gauge, allowed: float) -> None:
+    def __init__(self, problem: Problem, gauge: Gauge, tolerance: float, elapsed: float) -> None:
         self._problem, self._gauge = problem, gauge
-        self._roughness = [gauge.roughness(k) / allowed for k in range(2)]
+        self._roughness = [gauge.roughness(k) / (_ALLOWANCE * tolerance) for k in range(2)]
         self._extents = [gauge.extent(k) for k in range(2)]
-        roughest = max(float(each.max()) for each in self._roughness)
-        self.spoilt = not (roughest < 3 and gauge.leaked() < 3)
-        self.strained = roughest > 1 or any(map(self._is_cramped, range(2)))
+        walls = [(k, side) for k in range(2) for side in gauge.meshes[k].uneven_sides]
+        for index, side in walls:
+            self._roughness[index][-side] = 0.0
+        self.spoilt = not (max(map(np.max, self._roughness)) < 3 and gauge.leaked() < 3)
+        self.is_unshaped = False
+        for index, side in walls:
+            self._judge_wall(index, side, elapsed)
+        self.spoilt |= self.is_unshaped and elapsed == problem.duration
+        self.strained = max(map(np.max, self._roughness)) > 1 or any(map(self._is_cramped, (0, 1)))
+
+    def _judge_wall(self, index: int, side: int, elapsed: float) -> None:
+        """The shape on an uneven wall matters only at the end, and settles in the time that it
+        takes to cross the element. So that element narrows as the time runs out."""
+        problem, gauge, clock = self._problem, self._gauge, self._problem.t0 + elapsed
+        mesh, other = gauge.meshes[index], gauge.meshes[1 - index]
+        powers = problem.wall_powers(index, side, other.nodes, clock)
+        misfit = gauge.misfit(index, side, powers) / gauge.effort.tolerance
+        self.is_unshaped |= misfit > 1
+        place = (mesh.probes[-side, :1], other.probes[0, -1:])[:: 1 - 2 * index]
+        diffusivity = problem.motion(place, clock)[1][index].item()
+        reach = math.sqrt(diffusivity * (problem.duration - elapsed))
+        # The misfit goes like the square of the element's size.
+        excess = min(math.sqrt(2 * misfit), 2 * mesh.halves[-side] / (reach + 1e-300), 10.0)
+        self._roughness[index][-side] = excess**mesh.degree
 
     def is_wasteful(self) -> bool:
         shares = []
@@ -228,4 +268,4 @@ class Verdict:
         sizes = 2 * mesh.halves * np.clip(growth, 0.4, 1.6)
         # The law moves, so an element is made ready for what its neighbours hold.
         padded = np.pad(sizes, 1, mode="edge")
-        return np.minimum(sizes, 1.5 * np.minimum(padded[:-2], padded[2:]))
+        return np.minimum(sizes, 2.2 * np.minimum(padded[:-2], padded[2:]))

@@ -47,6 +47,15 @@ def axis_between(lo: float, hi: float, orders: tuple[float, float]) -> Axis:
     return Axis((lo, hi), (middle - lower, middle + upper), orders, middle, (hi - lo) / 2)
 
 
+def inner_walls(axis: Axis) -> tuple[float, float]:
+    """Just inside each wall, where the coefficients have reached their limits but are finite."""
+    lower, upper = (
+        max(10 ** (-40 / order), 1e-13 * abs(wall)) if math.isfinite(wall) else 0.0
+        for wall, order in zip(axis.walls, axis.orders, strict=True)
+    )
+    return axis.walls[0] + lower, axis.walls[1] - upper
+
+
 @bare
 def locate(axis: Axis, v: float) -> tuple[float, float, float, float, float]:
     """x, its distances to the two ends, dx/dv, and the slope of log(dx/dv)."""

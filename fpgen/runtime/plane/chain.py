@@ -10,13 +10,14 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.axis import Array, inner_walls
 from fpgen.runtime.plane.field import Field, Survey
 from fpgen.runtime.plane.lattice import (
     Lattice,
     Line,
     Nodes,
-    cell_cdfs,
+    Powers,
+    masses_below,
     node_shares,
     points_in_cells,
     propagate,
@@ -32,6 +33,8 @@ _MOST_JUMPS = 10**7
 _MOST_UPDATES = 3e9
 _SAFETY = 0.7
 
+_LatticeLaw = tuple[Lattice, list[Nodes], Array]
+
 
 class Chain:
     """One step of the paths, through the times `knots`, between which the model is smooth."""
@@ -40,12 +43,6 @@ class Chain:
         self._field, self._survey, self._knots = field, survey, knots
         self._model, self._typical = model_of(field, survey), typical
         clock = float(knots[0] + knots[-1]) / 2
-        self._powers = np.zeros((2, 2))
-        for index, side in np.argwhere(np.isfinite([axis.walls for axis in survey.axes])):
-            other = typical[1 - index : 2 - index]
-            power = field.wall_power(survey, index, side, other, clock)[0]
-            least = -math.inf if survey.kinds[index][side] == "absorbing" else -1 + 1e-7
-            self._powers[index, side] = min(max(round(power, 9), least), 200.0)
         noise = np.abs(field.motion_at(survey, typical[:, None], clock)[1][:, 0])
         self._coarsest = noise * math.sqrt(knots[-1] - knots[0]) / _NODES
         for index, axis in enumerate(survey.axes):
@@ -61,7 +58,7 @@ class Chain:
         for index, line in enumerate(coarsest):
             # A third of the way between two nodes stays so when the spacing is halved.
             if start[index] not in self._survey.axes[index].walls:
-                node = node_shares(line, start[index : index + 1])[0][0]
+                node = min((start[index] - line.origin) // line.spacing, line.ends[1] - 1)
                 start[index] = line.origin + (node + 1 / 3) * line.spacing
         differences: list[float] = []
         coarse = None
@@ -69,7 +66,7 @@ class Chain:
             if (fine := self._law(start, refinement, tol)) is None:
                 break
             if coarse is not None:
-                differences.append(_cdf_difference(coarse, fine))
+                differences.append(self._cdf_difference(coarse, fine))
             coarse = fine
             if len(differences) < 2:
                 continue
@@ -92,7 +89,10 @@ class Chain:
             return np.full_like(v, np.nan)
         moved = np.empty_like(v)
         for index, line in enumerate(lattice):
-            moved[:, index] = points_in_cells(line, nodes[:, index], generator.random(len(v)))
+            other = lattice[1 - index]
+            powers = self._powers(index, other.origin + other.spacing * nodes[:, 1 - index], -1)
+            uniforms = generator.random(len(v))
+            moved[:, index] = points_in_cells(line, nodes[:, index], uniforms, powers)
             walls = self._survey.axes[index].walls
             moved[:, index] = np.clip(moved[:, index], *np.nextafter(walls, walls[::-1]))
             for side in range(2):
@@ -110,9 +110,19 @@ class Chain:
                 spacing = (upper - lower) / (2 * math.ceil((upper - lower) / spacing / 2 - 1e-6))
             first, last = np.round((np.array(axis.walls) - origin) / spacing).tolist()
             below, above = (kind == "absorbing" for kind in self._survey.kinds[index])
-            powers = float(self._powers[index, 0]), float(self._powers[index, 1])
-            lines.append(Line(origin, spacing, (first, last), (below, above), powers))
+            lines.append(Line(origin, spacing, (first, last), (below, above), inner_walls(axis)))
         return lines[0], lines[1]
+
+    def _powers(self, index: int, others: Array, knot: int) -> Powers:
+        """Of one coordinate's walls, just within the step's first or last knot."""
+        clock = float(self._knots[knot] + 1e-6 * (self._knots.mean() - self._knots[knot]))
+        lower, upper = (
+            self._field.wall_power(self._survey, index, side, others, clock)
+            if math.isfinite(wall)
+            else np.zeros_like(others)
+            for side, wall in enumerate(self._survey.axes[index].walls)
+        )
+        return lower, upper
 
     def _slices(self, refinement: float) -> list[tuple[float, float]]:
         """The middle and the length of each stretch over which the coefficients are held."""
@@ -129,7 +139,7 @@ class Chain:
         """The last nodes, and the box that the chains stayed in, or None if one failed."""
         nodes = np.empty(v.shape, dtype=np.int64)
         for index, line in enumerate(lattice):
-            below, share = node_shares(line, v[:, index])
+            below, share = node_shares(line, v[:, index], self._powers(index, v[:, 1 - index], 0))
             nodes[:, index] = below + (generator.random(len(v)) < share)
         boxes = []
         for clock, length in self._slices(refinement):
@@ -139,7 +149,7 @@ class Chain:
             boxes.append(box)
         return nodes, np.stack([np.min(boxes, (0, 2)), np.max(boxes, (0, 2))], axis=1)
 
-    def _law(self, start: Array, refinement: float, tol: float) -> "_LatticeLaw | None":
+    def _law(self, start: Array, refinement: float, tol: float) -> _LatticeLaw | None:
         """The chain's masses at the end, in a box that scouts show and the lost mass confirms."""
         lattice, scouts = self._lattice(refinement), np.tile(start, (_SCOUTS, 1))
         box = self._walk(lattice, scouts, refinement, np.random.default_rng(0))[1]
@@ -153,7 +163,8 @@ class Chain:
                 margin = math.ceil(room * max(high - low, least)) + 1
                 first, last = max(low - margin, line.ends[0]), min(high + margin, line.ends[1])
                 nodes.append(np.arange(int(first), int(last) + 1))
-                below, share = node_shares(line, start[index : index + 1])
+                powers = self._powers(index, start[1 - index : 2 - index], 0)
+                below, share = node_shares(line, start[index : index + 1], powers)
                 factors.append(
                     (nodes[-1] == below) * (1 - share) + (nodes[-1] == below + 1) * share
                 )
@@ -168,8 +179,25 @@ class Chain:
                 return lattice, nodes, masses
         return None
 
-
-_LatticeLaw = tuple[Lattice, list[Nodes], Array]
+    def _cdf_difference(self, coarse: _LatticeLaw, fine: _LatticeLaw) -> float:
+        """At the coarse lattice's nodes and faces, just inside its walls, and beyond them."""
+        points = [
+            line.origin + line.spacing * np.arange(2 * nodes[0] - 1, 2 * nodes[-1] + 2) / 2
+            for line, nodes in zip(coarse[0], coarse[1], strict=True)
+        ]
+        # Each row of increments gets the wall's power at the middle of its stretch.
+        middles = np.concatenate(
+            [points[0][:1], (points[0][1:] + points[0][:-1]) / 2, points[0][-1:]]
+        )
+        cdfs = []
+        for (first, second), nodes, masses in (coarse, fine):
+            powers = self._powers(0, second.origin + second.spacing * nodes[1], -1)
+            rows = masses_below(first, nodes[0], masses, points[0], powers)
+            rows = np.diff(rows, axis=0, prepend=0.0, append=masses.sum(axis=0)[None]).T
+            powers = self._powers(1, middles, -1)
+            both = masses_below(second, nodes[1], rows, points[1], powers)
+            cdfs.append(np.cumsum(np.vstack([both, rows.sum(axis=0)]), axis=1))
+        return float(np.abs(cdfs[0] - cdfs[1]).max()) + 1e-300
 
 
 def _propagated(masses: Array, rates: Array, ticks: float) -> Array:
@@ -184,17 +212,3 @@ def _propagated(masses: Array, rates: Array, ticks: float) -> Array:
     padded = np.pad(masses, 1)
     total = propagate(chances.reshape(5, -1), padded.ravel(), weights, padded.shape[1])
     return total.reshape(padded.shape)[1:-1, 1:-1]
-
-
-def _cdf_difference(coarse: _LatticeLaw, fine: _LatticeLaw) -> float:
-    """At the coarse lattice's nodes and faces, and just inside its walls."""
-    points = []
-    for line, nodes in zip(coarse[0], coarse[1], strict=True):
-        places = np.arange(2 * nodes[0] - 1, 2 * nodes[-1] + 2) / 2
-        places = np.clip(places, line.ends[0] + 1e-6, line.ends[1] - 1e-6)
-        points.append(line.origin + line.spacing * np.append(places, 1e18))
-    cdfs = []
-    for lattice, both, masses in (coarse, fine):
-        first, second = map(cell_cdfs, lattice, both, points)
-        cdfs.append(first @ masses @ second.T)
-    return float(np.abs(cdfs[0] - cdfs[1]).max()) + 1e-300

@@ -116,12 +116,13 @@ class Density:
                     continue
                 gap = max(1e-12 * mesh.halves.min(), 4 * np.spacing(abs(wall)))
                 w[index, near] += gap * (1 - 2 * side)
-                others = self.bulk.fine.spread[0][1 - index : 2 - index]
+                on_wall = x[:, index] == axis.ends[side]
+                others = w[1 - index, on_wall]
                 clock, power = problem.t0 + problem.duration, np.ones(1)
                 if problem.survey.kinds[index][side] != "absorbing":
-                    power = problem.field.wall_power(problem.survey, index, side, others, clock)
+                    power = problem.wall_powers(index, side, others, clock)
                 power = (power + 1) / axis.orders[side] - 1
-                powers[x[:, index] == axis.ends[side]] += power * (abs(power) > 1e-7)
+                powers[on_wall] += power * (abs(power) > 1e-7)
         return powers
 
 

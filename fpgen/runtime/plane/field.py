@@ -1,6 +1,7 @@
 """A model in the plane with its parameters bound: its walls, its axes and its coefficients."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -8,7 +9,16 @@ import numpy as np
 
 from fpgen.errors import InputError, ModelError
 from fpgen.runtime.kernels import Kernels
-from fpgen.runtime.plane.axis import Array, Axis, Pair, axis_between, coordinate, located, states_at
+from fpgen.runtime.plane.axis import (
+    Array,
+    Axis,
+    Pair,
+    axis_between,
+    coordinate,
+    inner_walls,
+    located,
+    states_at,
+)
 from fpgen.runtime.switches import switch_points
 from fpgen.runtime.walls import DEPTHS, classify
 
@@ -114,10 +124,9 @@ class Field:
 
         There is one for each of the other coordinate's values.
         """
-        axis, inward = survey.axes[index], 1 - 2 * side
-        wall = axis.walls[side]
-        distance = max(10 ** (-40 / axis.orders[side]), 1e-13 * abs(wall))
-        own = np.array([wall + inward * distance])
+        axis = survey.axes[index]
+        others = np.clip(others, *inner_walls(survey.axes[1 - index]))
+        wall, own = axis.walls[side], np.array([inner_walls(axis)[side]])
         _, noise, velocity = self.motion_at(survey, (own, others)[:: 1 - 2 * index], clock)
         return 2 * (own - wall) * velocity[index] / noise[index] ** 2
 
@@ -161,7 +170,25 @@ class Field:
                 f"correlation {self.correlation:g}. Walls that can be reached need independent "
                 "noises: remove the correlation, or choose parameters that keep it off the walls."
             )
+        for clock in clocks:
+            self._check_corners(survey, clock)
         return survey
+
+    def _check_corners(self, survey: Survey, clock: float) -> None:
+        for index, side, other in itertools.product(range(2), repeat=3):
+            if survey.kinds[index][side] == "reflecting" and (
+                survey.kinds[1 - index][other] in _REACHED
+            ):
+                corner = np.array([survey.axes[1 - index].walls[other]])
+                if self.wall_power(survey, index, side, corner, clock)[0] < -1 + 1e-9:
+                    raise self._mixed_wall(index, side)
+
+    def _mixed_wall(self, index: int, side: int) -> ModelError:
+        return ModelError(
+            f"The end {self.domain[index, side]:g} of {self.kernels.states[index]} in {self.name} "
+            "absorbs at some times or places and not at others, which fpgen cannot follow. Make "
+            "the drift point inward along all of that wall, corners included, or along none of it."
+        )
 
     def _spread(self, index: int, sizes: Array = _SPREAD) -> Array:
         """Increasing states across the whole of one coordinate's domain."""
@@ -217,10 +244,7 @@ class Field:
                     exponent = inward * growth[line, count - 1] * distance[count - 1]
                     regular &= bool(abs(q[line, count - 1]) < 1e6)
         if "absorbing" in kinds and len(kinds) > 1:
-            raise ModelError(
-                f"The end {end:g} of {label} absorbs at some times or places and not at others, "
-                "which fpgen cannot follow. Give the drift one sign along that wall."
-            )
+            raise self._mixed_wall(index, side)
         kind = next(k for k in (*_REACHED, "entrance", "natural") if k in kinds)
         if kind not in _REACHED and not (regular and exponent < 0.9):
             return kind, math.inf

@@ -27,51 +27,56 @@ class Line(NamedTuple):
     ends: tuple[float, float]
     """The nodes that lie on the walls, or infinity."""
     absorbing: tuple[bool, bool]
-    powers: tuple[float, float]
-    """As `Field.wall_power` gives them."""
+    inner_walls: tuple[float, float]
 
 
 Lattice = tuple[Line, Line]
 
 
-def node_shares(line: Line, v: Array) -> tuple[Nodes, Array]:
+Powers = tuple[Array, Array]
+"""What `Field.wall_power` gives for the two walls, for each point or each line."""
+
+
+def node_shares(line: Line, v: Array, powers: Powers) -> tuple[Nodes, Array]:
     """The node below each point, and the chance that the chain starts from the next instead."""
     place = np.clip((v - line.origin) / line.spacing, *line.ends)
     below = np.minimum(np.floor(place), line.ends[1] - 1)
     share = place - below
     for side, near in enumerate(_nearest_walls(line, below + 0.5)):
         # Next to a wall, expectations are linear in this power of the distance.
-        power = min(1 - line.powers[side], 4.0) if line.absorbing[side] else 2.0
+        power = np.minimum(1 - powers[side][near], 4.0) if line.absorbing[side] else 2.0
         low, here, high = np.abs(np.array([below, place, below + 1])[:, near] - line.ends[side])
         share[near] = (here**power - low**power) / (high**power - low**power)
     return below.astype(np.int64), share
 
 
-def points_in_cells(line: Line, nodes: Nodes, uniforms: Array) -> Array:
+def points_in_cells(line: Line, nodes: Nodes, uniforms: Array, powers: Powers) -> Array:
     """Spreads each node's mass over its cell, as the density is spread next to a wall."""
     place = nodes + uniforms - 0.5
     for side, near in enumerate(_nearest_walls(line, nodes)):
-        inner, outer, power = _cells(line, side, nodes[near])
+        inner, outer, power = _cells(line, side, nodes[near], powers[side][near])
         least = (inner / outer) ** power
         distance = outer * (least + uniforms[near] * (1 - least)) ** (1 / power)
-        distance = np.maximum(distance, max(1e-100, 1e-15 * abs(line.ends[side])))
+        distance = np.maximum(distance, max(1e-150, 1e-15 * abs(line.ends[side])))
         distance[line.absorbing[side] & (nodes[near] == line.ends[side])] = 0.0
         place[near] = line.ends[side] + (1 - 2 * side) * distance
     return line.origin + line.spacing * place
 
 
-def cell_cdfs(line: Line, nodes: Nodes, v: Array) -> Array:
-    """The chance that `points_in_cells` puts each node (column) below each point (row)."""
-    place = ((v - line.origin) / line.spacing)[:, None]
-    cdfs = np.clip(place - nodes + 0.5, 0, 1)
-    for side, near in enumerate(_nearest_walls(line, nodes)):
-        inner, outer, power = _cells(line, side, nodes[near])
-        least, distance = (inner / outer) ** power, (1 - 2 * side) * (place - line.ends[side])
-        nearer = ((np.clip(distance, inner, outer) / outer) ** power - least) / (1 - least)
-        on_wall = line.absorbing[side] & (nodes[near] == line.ends[side])
-        nearer = np.where(on_wall, distance > 0, nearer)
-        cdfs[:, near] = 1 - nearer if side else nearer
-    return cdfs
+def masses_below(line: Line, nodes: Nodes, masses: Array, v: Array, powers: Powers) -> Array:
+    """What `points_in_cells` puts below each point (row), for each line (column) of masses."""
+    place = np.clip((v - line.origin) / line.spacing, nodes[0] - 0.5, nodes[-1] + 0.5)
+    place = np.clip(place, *line.ends)
+    limits = np.array(line.ends) + np.array(line.absorbing) * [1, -1]
+    cells = np.clip(np.clip(np.round(place), *limits), nodes[0], nodes[-1]).astype(np.int64)
+    shares = np.tile(np.clip(place - cells + 0.5, 0, 1)[:, None], masses.shape[1])
+    for side, near in enumerate(_nearest_walls(line, cells)):
+        inner, outer, power = _cells(line, side, cells[near, None], powers[side])
+        least, distance = (inner / outer) ** power, np.abs(place[near, None] - line.ends[side])
+        nearer = ((np.clip(distance, inner, outer) / outer) ** power - least) / (1 - least + 1e-300)
+        shares[near] = 1 - nearer if side else nearer
+    rows = cells - nodes[0]
+    return np.cumsum(masses, axis=0)[rows] - (1 - shares) * masses[rows]
 
 
 def _nearest_walls(line: Line, place: Array | Nodes) -> list[Mask]:
@@ -79,28 +84,38 @@ def _nearest_walls(line: Line, place: Array | Nodes) -> list[Mask]:
     return [(below <= above) & (below < 1e5), (above < below) & (above < 1e5)]
 
 
-def _cells(line: Line, side: int, nodes: Nodes) -> tuple[Array, Array, float]:
+def _cells(line: Line, side: int, nodes: Nodes, powers: Array) -> tuple[Array, Array, Array]:
     """The distances of the cells' faces from a wall, and the power by which mass grows there."""
     distance = np.abs(nodes - line.ends[side])
     inner = np.where(distance > line.absorbing[side], distance - 0.5, 0.0)
-    return inner, distance + 0.5, 2.0 if line.absorbing[side] else min(1 + line.powers[side], 4.0)
+    growth = np.where(line.absorbing[side], 2.0, np.clip(1 + powers, 1e-7, 4.0))
+    return inner, distance + 0.5, growth
 
 
 @bare
 def _log_mean_power(power: float, inner: float, outer: float) -> float:
     """The log of the mean of r^power between two distances."""
     span = math.log(inner / outer)
-    integral = -span if power == -1.0 else -math.expm1((power + 1.0) * span) / (power + 1.0)
+    integral = (
+        -span if abs(power + 1.0) < 1e-12 else -math.expm1((power + 1.0) * span) / (power + 1.0)
+    )
     return power * math.log(outer) + math.log(integral * outer / (outer - inner))
 
 
 @bare
-def _rate(line: Line, node: int, direction: int, noise: float, velocity: float) -> float:
+def _rate(
+    line: Line,
+    node: int,
+    direction: int,
+    noise: float,
+    velocity: float,
+    powers: tuple[float, float],
+) -> float:
     """Of the jump through one face, from the coefficients there (Scharfetter and Gummel's flux)."""
     diffusivity = 0.5 * noise * noise
     peclet, log_weight = direction * velocity * line.spacing / diffusivity, 0.0
     for side in range(2):
-        distance, power = abs(node - line.ends[side]), line.powers[side]
+        distance, power = abs(node - line.ends[side]), powers[side]
         if distance == 0.0:
             log_weight += math.log(2.0)
         if power != 0.0:
@@ -117,24 +132,40 @@ def _rate(line: Line, node: int, direction: int, noise: float, velocity: float) 
 
 
 @bare
+def _wall_power(
+    model: Model, line: Line, index: int, side: int, across: float, clock: float, rows: Array
+) -> float:
+    if math.isinf(line.ends[side]):
+        return 0.0
+    own = line.inner_walls[side]
+    motion(model, across if index else own, own if index else across, clock, rows)
+    power = 2.0 * (own - model.axes[index].walls[side]) * rows[2, index] / rows[1, index] ** 2
+    return min(max(power, -200.0 if line.absorbing[side] else -1.0 + 1e-7), 200.0)
+
+
+@bare
 def _fill_rates(
     model: Model, lattice: Lattice, node: tuple[int, int], clock: float, rows: Array, rates: Array
 ) -> None:
     """Down and up the first coordinate, then the second."""
-    for move in range(4):
-        index, direction = move // 2, 2 * (move % 2) - 1
-        line, other = lattice[index], lattice[1 - index]
-        here, rates[move] = node[index], 0.0
-        stuck = (line.absorbing[0] and here == line.ends[0]) or (
-            line.absorbing[1] and here == line.ends[1]
-        )
-        if stuck or here == line.ends[move % 2]:
+    for index in range(2):
+        line, other, here = lattice[index], lattice[1 - index], node[index]
+        rates[2 * index] = rates[2 * index + 1] = 0.0
+        on_lower, on_upper = here == line.ends[0], here == line.ends[1]
+        if (line.absorbing[0] and on_lower) or (line.absorbing[1] and on_upper):
             continue
-        face = line.origin + (here + 0.5 * direction) * line.spacing
-        across = min(max(node[1 - index], other.ends[0] + 1e-7), other.ends[1] - 1e-7)
-        across = other.origin + across * other.spacing
-        motion(model, across if index else face, face if index else across, clock, rows)
-        rates[move] = _rate(line, here, direction, rows[1, index], rows[2, index])
+        across = other.origin + node[1 - index] * other.spacing
+        across = min(max(across, other.inner_walls[0]), other.inner_walls[1])
+        lower = upper = 0.0
+        for side in range(2):
+            lower, upper = upper, _wall_power(model, line, index, side, across, clock, rows)
+        for side in range(2):
+            if here != line.ends[side]:
+                face = line.origin + (here + side - 0.5) * line.spacing
+                motion(model, across if index else face, face if index else across, clock, rows)
+                noise, velocity = rows[1, index], rows[2, index]
+                rate = _rate(line, here, 2 * side - 1, noise, velocity, (lower, upper))
+                rates[2 * index + side] = rate
 
 
 @compiled

@@ -16,9 +16,8 @@ _MOST_NODES, _MOST_NODES_IN_A_LEAP = 400_000, 60_000
 # Work is counted in nodes times steps. A step also costs this many nodes whatever its size,
 # and a leap as much as this many steps.
 _OVERHEAD, _STEPS_IN_A_LEAP = 4_000, 25
-# The allowances for a step's error and for the roughness of a mesh, in tolerances. Both measure
-# a term that is kept, which is far larger than those that are lost.
-_STEP_ALLOWANCE, _MESH_ALLOWANCE = 3.0, 10.0
+# The estimate is the error of a lower order than the one that is kept.
+_STEP_ALLOWANCE = 3.0
 _MOST_SLACK = 30.0
 
 
@@ -34,11 +33,12 @@ def march(problem: Problem, effort: Effort) -> tuple[Meshes, Array]:
 class _March:
     def __init__(self, problem: Problem, effort: Effort) -> None:
         self.problem, self.effort = problem, effort
-        allowed = _MESH_ALLOWANCE * _MOST_SLACK * effort.tolerance
+        allowed = _MOST_SLACK * effort.tolerance
         self.elapsed, meshes, self.masses = first_law(problem, effort.at(0.02), allowed)
         self.stepper = Stepper(problem, meshes)
         self._empty_sinks()
         self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
+        self._is_unshaped = False
 
     def advance(self, stop: float) -> None:
         """Try one step, and change the meshes or the length of the next as it shows is needed."""
@@ -65,9 +65,11 @@ class _March:
             self._length = step * min(max(0.9 * (size + 1e-9) ** (-1 / (ORDER - 1)), 0.2), 2.5)
         if size > 1.5:
             return
-        verdict = Verdict(problem, gauge, _MESH_ALLOWANCE * tolerance)
+        reached = stop if step == left else self.elapsed + step
+        verdict = Verdict(problem, gauge, tolerance, reached)
+        self._is_unshaped = verdict.is_unshaped
         if not verdict.spoilt:
-            self.masses, self.elapsed = trial, stop if step == left else self.elapsed + step
+            self.masses, self.elapsed = trial, reached
         elif leaping:
             self._leap_length = 0.7 * step
         else:
@@ -90,6 +92,9 @@ class _March:
             raise self.problem.failure(
                 f"it needs too fine a grid or too many steps after t={clock:.6g}"
             )
+        to_go = self.problem.duration - self.elapsed
+        if self._is_unshaped and min(length, left) > 0.5 * to_go:
+            return min(length, left, 0.75 * to_go)
         return left / max(math.ceil(left / length - 0.05), 1)
 
     def _is_worth_a_leap(self, left: float) -> bool:

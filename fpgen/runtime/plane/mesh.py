@@ -4,6 +4,7 @@ The unknowns are the masses of the nodes: the density times the node's quadratur
 node that absorbs, on a wall or at the edge of the window, holds the mass that has arrived there.
 """
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ class End(NamedTuple):
     kind: int
     power: float = 1.0
     """The density is this power of the distance to the end, times a polynomial."""
+    uneven: bool = False
+    """Whether the true power changes along the wall or in time. The element on the wall then has
+    the right mass but not the right shape, and is kept thin enough for the power to give that."""
 
 
 class Shape(NamedTuple):
@@ -86,6 +90,7 @@ class Mesh:
 
     def __init__(self, edges: Array, ends: tuple[End, End], degree: int) -> None:
         self.edges, self.ends, self.degree = edges, ends, degree
+        self.uneven_sides = [side for side in range(2) if ends[side].uneven]
         self.count, self.halves = edges.size - 1, np.diff(edges) / 2
         self.size = self.count * degree + 1
         self.members = np.arange(self.count)[:, None] * degree + np.arange(degree + 1)
@@ -124,6 +129,28 @@ class Mesh:
         result[..., :-1] = weighted[..., :-1].reshape(*values.shape[:-1], -1)
         result[..., self.degree :: self.degree] += weighted[..., -1]
         return result
+
+    def smoothed(self, masses: Array) -> Array:
+        """Node masses, on the first axis, with a plain shape in the element on an uneven wall."""
+        for side in self.uneven_sides:
+            inner = self.members[-side, side : self.degree + side]
+            shape = self.weights[inner] * np.abs(self.nodes[inner] - self.edges[-side]) ** (
+                self.ends[side].power
+            )
+            masses = masses.copy()
+            masses[inner] = np.outer(shape / shape.sum(), masses[inner].sum(axis=0))
+        return masses
+
+    def flattened(self) -> "Mesh":
+        """The same mesh, but the element on an uneven wall shows its mass as evenly spread."""
+        flat = copy.copy(self)
+        flat.to_series, flat.powers = self.to_series.copy(), self.powers.copy()
+        lower, upper = (end._replace(power=0.0) if end.uneven else end for end in self.ends)
+        flat.ends = lower, upper
+        for side in self.uneven_sides:
+            flat.to_series[-side], flat.powers[-side] = 0.0, 0.0
+            flat.to_series[-side, 0] = self.shares[-side] / (2 * self.halves[-side])
+        return flat
 
     def operators(self, diffusivity: Array) -> tuple[Array, Array]:
         """The blocks `shared` and `carried` of the ADI kernels, from the weak form of the flux."""

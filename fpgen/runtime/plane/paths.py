@@ -12,7 +12,7 @@ import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.plane import heun
-from fpgen.runtime.plane.axis import Array, Mask, coordinate
+from fpgen.runtime.plane.axis import Array, Mask, coordinate, inner_walls
 from fpgen.runtime.plane.chain import Chain
 from fpgen.runtime.plane.point import model_of
 
@@ -64,7 +64,8 @@ class _Walker:
             return self._by_laws(v, t0, t)
         knots = np.array([t0, *(jump for jump in self.survey.jumps if t0 < jump < t), t])
         moved, near = v.copy(), moving & self._guarded
-        far = moving & self._is_clear_of_walls(v, knots) if self._guarded else moving
+        # A wall that cannot be reached may repel so strongly that no path comes near it.
+        far = moving & self._is_clear_of_walls(v, knots) if self.survey.reachable else moving
         try:
             if far.any():
                 moved[far] = self._by_heun(v[far], knots)
@@ -80,8 +81,7 @@ class _Walker:
 
     def _inside(self, v: Array) -> Array:
         """Moved off the walls, so that the coefficients can be evaluated."""
-        gaps = 1e-12 * np.maximum(np.abs(np.nan_to_num(self._walls, posinf=0, neginf=0)), 1e-9)
-        return np.clip(v, self._walls[:, 0] + gaps[:, 0], self._walls[:, 1] - gaps[:, 1])
+        return np.clip(v, *np.transpose([inner_walls(axis) for axis in self.survey.axes]))
 
     def _motion(self, v: Array, knots: Array) -> tuple[Array, Array]:
         """How far the drift and the noise would carry each path in this step."""

@@ -47,10 +47,19 @@ class Problem:
         """The end of a mesh that reaches a wall, beside the other coordinate's nodes."""
         if self.survey.kinds[index][side] == "absorbing":
             return End(ABSORBING)
-        power = float(self.field.wall_power(self.survey, index, side, others, clock).min())
+        powers = self.wall_powers(index, side, others, clock)
+        power, spread = float(powers.min()), np.ptp(powers)
+        for share in (0.0, 0.31, 0.67, 1.0) * self.field.time_dependent:
+            then = self.wall_powers(index, side, others, self.t0 + share * self.duration)
+            spread = max(spread, np.abs(then - powers).max())
         # Whole powers can be left to the polynomial, and a high one would be ill-conditioned.
         power -= max(math.ceil(min(power, 1e6) - _HIGHEST_POWER), 0)
-        return End(CLOSED, round(min(max(power, -1 + 1e-7), _HIGHEST_POWER), 9))
+        return End(CLOSED, round(min(power, _HIGHEST_POWER), 9), bool(spread > 1e-7))
+
+    def wall_powers(self, index: int, side: int, others: Array, clock: float) -> Array:
+        """`Field.wall_power`, for a wall that nothing crosses, just before a time."""
+        clock = max(clock - 4 * np.spacing(abs(clock)), self.t0)
+        return np.maximum(self.field.wall_power(self.survey, index, side, others, clock), -1 + 1e-7)
 
     def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
         return AccuracyError(

@@ -107,7 +107,9 @@ def draw(surface: Surface, envelope: Envelope, count: int, generator: np.random.
 
     def fill(block: int) -> None:
         part = draws[block * _BLOCK : (block + 1) * _BLOCK]
-        part[:] = surface.states(_draw(envelope, seeds[block], len(part)))
+        w = _draw(envelope, seeds[block], len(part))
+        surface.reshape_on_walls(w)
+        part[:] = surface.states(w)
 
     run_blocks(fill, blocks)
     return draws

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from fpgen.runtime.plane.adapt import level_with_mass_below
+from fpgen.runtime.plane.adapt import level_with_mass_below, smoothed
 from fpgen.runtime.plane.adi import Meshes
 from fpgen.runtime.plane.axis import Array, Mask, coordinate, located
 from fpgen.runtime.plane.march import march
@@ -26,8 +27,8 @@ class Surface:
     """The result of one march."""
 
     def __init__(self, problem: Problem, meshes: Meshes, masses: Array) -> None:
-        self.problem, self.meshes, self.masses = problem, meshes, masses
-        first, second = meshes
+        first, second = (mesh.flattened() for mesh in meshes)
+        self.problem, self.meshes, self.masses = problem, (first, second), masses
         self.mass = float(masses[np.ix_(first.live, second.live)].sum())
         local = masses[first.members[:, None, :, None], second.members[None, :, None, :]]
         self.series = first.to_series[:, None] @ local @ second.to_series.transpose(0, 2, 1)
@@ -58,7 +59,27 @@ class Surface:
                 if sinks or end.kind != OPEN:
                     share = np.abs(place - mesh.edges[-side]) / (2 * mesh.halves[-side])
                     logs += end.power * np.log(np.clip(share, 1e-308, 1.0))
+        for _, _, near, shares, powers in self._on_uneven_walls(w):
+            logs[near] += np.log1p(powers) + powers * np.log(np.maximum(shares, 1e-308))
         return logs
+
+    def reshape_on_walls(self, w: Array) -> None:
+        """Gives points that are even within an uneven wall's element the wall's own power."""
+        for index, side, near, shares, powers in self._on_uneven_walls(w):
+            mesh = self.meshes[index]
+            wall, inward = mesh.edges[-side], 1 - 2 * side
+            distance = 2 * mesh.halves[-side] * shares ** (1 / (1 + powers))
+            w[index, near] = wall + inward * np.maximum(distance, 2 * np.spacing(abs(wall)))
+
+    def _on_uneven_walls(self, w: Array) -> Iterator[tuple[int, int, Mask, Array, Array]]:
+        """Which points lie in such an element, how far across it, and the power there."""
+        clock = self.problem.t0 + self.problem.duration
+        for index, mesh in enumerate(self.meshes):
+            for side in mesh.uneven_sides:
+                shares = np.abs(w[index] - mesh.edges[-side]) / (2 * mesh.halves[-side])
+                near = shares < 1
+                powers = self.problem.wall_powers(index, side, w[1 - index, near], clock)
+                yield index, side, near, shares[near], powers
 
     def _log_density(self, w: Array) -> Array:
         elements, bases, inside = [], [], np.ones(w.shape[1], dtype=bool)
@@ -108,6 +129,8 @@ class Surface:
             stretch[~fixed] += np.log(located(axis, place[~fixed])[3])
             for node in (0, -1):
                 rows[-1][fixed & (place == mesh.edges[node]), node] = 1.0
+        for _, _, near, shares, powers in self._on_uneven_walls(w):
+            stretch[near] -= np.log1p(powers) + powers * np.log(np.maximum(shares, 1e-308))
         values = (rows[0] @ self.masses * rows[1]).sum(axis=1)
         return np.log(np.where(values > 0, values, np.nan)) - stretch
 
@@ -164,15 +187,19 @@ def _disagreement(fine: Surface, coarse: Surface, tail: float) -> tuple[float, f
     """The largest difference in the log density and in any probability, and the floor used."""
     first, second = fine.meshes
     errors = [abs(fine.masses.sum() - 1), *np.abs(fine.wall_masses() - coarse.wall_masses()).flat]
-    errors.append(np.abs(_joint_cdf(fine, fine) - _joint_cdf(coarse, fine)).max())
+    corners = [m.edges[_shaped(k, m.edges, fine, coarse)][1:-1] for k, m in enumerate(fine.meshes)]
+    errors.append(np.abs(_joint_cdf(fine, corners) - _joint_cdf(coarse, corners)).max())
     if fine.mass < _LEAST_MASS * tail / BULK_TAIL:
         return float(np.max(errors)), math.inf
-    masses = np.abs(fine.masses[np.ix_(first.live, second.live)])
+    masses = np.abs(smoothed(fine.meshes, fine.masses)[np.ix_(first.live, second.live)])
     density = masses / np.outer(first.weights[first.live], second.weights[second.live])
     floor = level_with_mass_below(density, masses, tail * fine.mass)
     wanted = density >= floor
     wanted &= _off_walls(first, masses.sum(axis=1), tail * fine.mass)[:, None]
     wanted &= _off_walls(second, masses.sum(axis=0), tail * fine.mass)
+    wanted &= np.outer(
+        *(_shaped(k, m.nodes[m.live], fine, coarse) for k, m in enumerate(fine.meshes))
+    )
     rows, columns = (
         old.densities_at(new.nodes[new.live])
         for old, new in zip(coarse.meshes, fine.meshes, strict=True)
@@ -192,10 +219,16 @@ def _off_walls(mesh: Mesh, marginal: Array, mass: float) -> Mask:
     return keep
 
 
-def _joint_cdf(surface: Surface, where: Surface) -> Array:
-    """At the corners of the elements of `where`, with the walls' masses included."""
-    first, second = (
-        mesh.masses_below(other.edges[1:-1])
-        for mesh, other in zip(surface.meshes, where.meshes, strict=True)
-    )
+def _shaped(index: int, v: Array, *surfaces: Surface) -> Mask:
+    """Which points lie beyond the elements on uneven walls, whose shape has its own check."""
+    keep = np.ones(v.size, dtype=bool)
+    for mesh in (surface.meshes[index] for surface in surfaces):
+        for side in mesh.uneven_sides:
+            keep &= np.abs(v - mesh.edges[-side]) > 2.001 * mesh.halves[-side]
+    return keep
+
+
+def _joint_cdf(surface: Surface, points: list[Array]) -> Array:
+    """On the grid of two arrays of w, with the walls' masses included."""
+    first, second = map(Mesh.masses_below, surface.meshes, points)
     return first @ surface.masses @ second.T

@@ -35,7 +35,7 @@ def first_law(problem: Problem, effort: Effort, allowed: float) -> tuple[float, 
         for _ in range(_MOST_REFINEMENTS):
             meshes = meshes_on(problem, edges, effort.degree, clock)
             masses = np.outer(*(_alone(problem, meshes, k, elapsed) for k in range(2)))
-            verdict = Verdict(problem, Gauge(meshes, masses, effort), allowed)
+            verdict = Verdict(problem, Gauge(meshes, masses, effort), allowed, elapsed)
             if not verdict.spoilt:
                 break
             edges = verdict.edges()
