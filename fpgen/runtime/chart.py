@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.jit import bare, compiled, inlined
 
 Array = NDArray[np.float64]
 
@@ -47,7 +47,7 @@ def recentred(chart: Chart, v: float) -> Chart:
     return chart._replace(origin=x, below=below, above=above)
 
 
-@bare
+@inlined
 def locate(chart: Chart, v: float) -> tuple[float, float, float, float, float]:
     """x, its distances to the two ends, dx/dv, and the slope of log(dx/dv)."""
     if chart.kind == LINEAR:

@@ -103,6 +103,11 @@ def bare(function: Function) -> Function:
     return _internal(function, allocates=False)
 
 
-def _internal(function: Function, allocates: bool) -> Function:
+def inlined(function: Function) -> Function:
+    """`bare`, for one so small that passing its arguments would cost more than its work."""
+    return _internal(function, allocates=False, inline=True)
+
+
+def _internal(function: Function, allocates: bool, inline: bool = False) -> Function:
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": allocates, **_OPTIONS}
-    return cast(Function, numba.extending.register_jitable(**options)(function))
+    return cast(Function, numba.extending.register_jitable(forceinline=inline, **options)(function))

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.jit import bare, compiled, inlined
+from fpgen.runtime.march.basis import DEGREE
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NEGLIGIBLE = 50.0
@@ -33,28 +34,31 @@ class Cells(NamedTuple):
     log_scale: float
 
 
-@bare
+@inlined
 def interval_of(edges: Array, value: float) -> int:
     """The index of the last edge at or below `value`, kept inside the range of intervals."""
     low, count = 0, edges.size - 1
     while count > 1:
         half = count >> 1
-        low += half if edges[low + half] <= value else 0
+        low += half * (edges[np.uint64(low + half)] <= value)
         count -= half
     return low
 
 
-@bare
+@inlined
 def log_on_panel(profile: Profile, panel: int, v: float) -> float:
-    left, right = profile.edges[panel], profile.edges[panel + 1]
+    k = np.uint64(panel)
+    left, right = profile.edges[k], profile.edges[k + np.uint64(1)]
     position = (2.0 * v - left - right) / (right - left)
-    total = 0.0
-    for power in range(profile.powers.shape[1] - 1, -1, -1):
-        total = total * position + profile.powers[panel, power]
-    return total
+    # Even and odd powers apart, which halves the chain of dependent operations.
+    square, even, odd = position * position, profile.powers[k, DEGREE], 0.0
+    for power in range(DEGREE - 2, -1, -2):
+        even = even * square + profile.powers[k, power]
+        odd = odd * square + profile.powers[k, power + 1]
+    return even + position * odd
 
 
-@bare
+@inlined
 def log_at(profile: Profile, v: float) -> float:
     beyond = max(profile.edges[0] - v, v - profile.edges[-1])
     if beyond > 0.0:

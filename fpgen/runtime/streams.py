@@ -7,7 +7,7 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from fpgen.runtime.jit import bare
+from fpgen.runtime.jit import inlined
 
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 Seeds = NDArray[np.uint64]
@@ -17,7 +17,7 @@ def seeds_for(generator: np.random.Generator, blocks: int) -> Seeds:
     return generator.integers(1, 2**64, size=(blocks, 4), dtype=np.uint64)
 
 
-@bare
+@inlined
 def next_bits(state: State) -> tuple[np.uint64, State]:
     a, b, c, d = state
     total = a + d
@@ -27,7 +27,7 @@ def next_bits(state: State) -> tuple[np.uint64, State]:
     return bits, (a ^ d, b ^ c, c ^ (b << uint64(17)), (d << uint64(45)) | (d >> uint64(19)))
 
 
-@bare
+@inlined
 def next_uniform(state: State) -> tuple[float, State]:
     """Strictly between 0 and 1."""
     bits, state = next_bits(state)

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import bare
+from fpgen.runtime.jit import inlined
 
 DEGREE = 10
 SIZE = DEGREE + 1
@@ -55,7 +55,7 @@ EXTRAPOLATE = np.array(
 _BARYCENTRIC = _top(NODES) ** -1.0
 
 
-@bare
+@inlined
 def interpolation_weights(position: float, weights: Array) -> None:
     """What each node's value counts for at `position`."""
     total = 0.0
@@ -67,7 +67,7 @@ def interpolation_weights(position: float, weights: Array) -> None:
         weights[i] /= total
 
 
-@bare
+@inlined
 def highest_modes(values: Array) -> float:
     """Of the polynomial through values on the nodes: a measure of what it leaves out."""
     highest, second = 0.0, 0.0

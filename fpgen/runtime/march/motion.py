@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import bare, internal
+from fpgen.runtime.jit import bare, inlined, internal
 from fpgen.runtime.march.basis import DEGREE
 from fpgen.runtime.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.march.mesh import ATTACHED, EXCESS, RATE, Mesh, edge_slope, is_kink, next_kink
@@ -43,7 +43,7 @@ class Motion(NamedTuple):
     """Whether an end lies just beyond a barrier, where the density has no slope to follow."""
 
 
-@bare
+@inlined
 def shift_of(paths: Array, edge: int, origin: int, duration: float, root_step: float) -> float:
     """How far `edge` moves, less how far the edge `origin` does unless that is negative."""
     other = 1.0 if origin >= 0 else 0.0
@@ -55,7 +55,7 @@ def shift_of(paths: Array, edge: int, origin: int, duration: float, root_step: f
     return shift + (paths[edge, SPREADING] - other * paths[origin, SPREADING]) * root_step
 
 
-@bare
+@inlined
 def speed_of(paths: Array, edge: int, duration: float, root: float) -> float:
     change = (paths[edge, ACCELERATION] + 0.5 * paths[edge, JERK] * duration) * duration
     return paths[edge, VELOCITY] + (change + 0.5 * paths[edge, SPREADING] / root)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.runtime.chart import LINEAR, Array
-from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.jit import compiled, inlined
 from fpgen.runtime.march.basis import SIZE, highest_modes, interpolation_weights
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Profile, log_at
@@ -105,7 +105,7 @@ def _interpolate(
         _at_point(patch, v0[point], log_durations[point], v1[point], rows, point, scratch)
 
 
-@bare
+@inlined
 def _at_point(
     patch: Patch, v0: float, log_duration: float, v1: float, rows: Array, point: int, scratch: Array
 ) -> None:
@@ -139,7 +139,7 @@ def _at_point(
     rows[0, point], rows[1, point], rows[2, point] = total - log_spread, error, trusted
 
 
-@bare
+@inlined
 def _weights(nodes: Array, value: float, weights: Array) -> None:
     if nodes.size == 1:
         weights[0] = 1.0
