@@ -43,9 +43,17 @@ def lines_along(mesh: Mesh, velocity: Array, diffusivity: Array) -> Lines:
     return Lines(*mesh.operators(diffusivity), np.ascontiguousarray(velocity))
 
 
+class Glide(NamedTuple):
+    """The meshes move at a constant velocity, from where they lie at `clock`."""
+
+    velocity: Array
+    clock: float
+
+
 class Stepper:
-    def __init__(self, problem: Problem, meshes: Meshes) -> None:
-        self.problem, self.meshes = problem, meshes
+    def __init__(self, problem: Problem, meshes: Meshes, glide: Glide | None = None) -> None:
+        self.problem, self.meshes, self._glide = problem, meshes, glide
+        self._steady = glide is None and not problem.field.time_dependent
         kernels = problem.field.kernels
         self._apply, self._assemble, self._factor, self._solve = (
             kernels[f"{verb}_lines"] for verb in ("apply", "assemble", "factor", "solve")
@@ -55,7 +63,7 @@ class Stepper:
         self._operators: dict[float, Operator] = {}
 
     def operator(self, clock: float) -> Operator:
-        key = clock if self.problem.field.time_dependent else 0.0
+        key = 0.0 if self._steady else clock
         if key not in self._operators:
             self._operators[key] = self._build(clock)
         return self._operators[key]
@@ -71,8 +79,7 @@ class Stepper:
 
     def step(self, masses: Array, clock: float, length: float) -> tuple[Array, Array]:
         """The masses after a step, and the error of the result of one order less."""
-        steady = not self.problem.field.time_dependent
-        if not steady:
+        if not self._steady:
             self._operators.clear()
 
         def operator_at(share: float) -> Operator:
@@ -90,7 +97,7 @@ class Stepper:
                 for sizes, lines, factors in zip(
                     self._sizes, operator.lines, self._factors, strict=True
                 ):
-                    if done == 0 or not steady:
+                    if done == 0 or not self._steady:
                         self._assemble(*sizes, *lines, part, factors)
                         self._factor(*sizes, factors)
                     self._solve(*sizes, factors, moved)
@@ -101,15 +108,19 @@ class Stepper:
             table = row
         return table[-1], table[-1] - table[-2]
 
-    def crossing_time(self, masses: Array) -> float:
-        """How long the noise alone takes to cross the law: the geometric mean of the two ways."""
-        product, diffusivities = 1.0, self.operator(self.problem.t0).diffusivities
-        for index, (mesh, diffusivity) in enumerate(zip(self.meshes, diffusivities, strict=True)):
-            weights = np.abs(masses.sum(axis=1 - index)) * mesh.live + 1e-300
+    def pace(self, masses: Array, clock: float) -> tuple[Array, Array, Array]:
+        """By coordinate: the law's velocity, its width, and the time that noise takes to cross."""
+        operator, rows = self.operator(clock), []
+        for index, mesh in enumerate(self.meshes):
+            weights = np.abs(masses.T if index else masses) * mesh.live[:, None] + 1e-300
             weights /= weights.sum()
-            variance = weights @ (mesh.nodes - weights @ mesh.nodes) ** 2
-            product *= np.sqrt(variance / (2 * weights @ diffusivity))
-        return float(product)
+            velocity = np.vdot(mesh.merged(operator.lines[index].velocity.T), weights.T)
+            marginal = weights.sum(axis=1)
+            variance = marginal @ (mesh.nodes - marginal @ mesh.nodes) ** 2
+            rate = 2 * marginal @ operator.diffusivities[index]
+            rows.append((velocity, np.sqrt(variance), variance / rate))
+        velocities, widths, crossings = np.transpose(rows)
+        return velocities, widths, crossings
 
     def matrix(self, operator: Operator) -> sparse.csc_array:
         """The matrix that takes the flattened masses to their time derivative."""
@@ -139,9 +150,11 @@ class Stepper:
 
     def _build(self, clock: float) -> Operator:
         first, second = self.meshes
-        velocity, diffusivity, covariance = self.problem.motion(
-            (first.probes.ravel(), second.probes.ravel()), clock
-        )
+        glide = self._glide or Glide(np.zeros(2), clock)
+        shift = glide.velocity * (clock - glide.clock)
+        places = first.probes.ravel() + shift[0], second.probes.ravel() + shift[1]
+        velocity, diffusivity, covariance = self.problem.motion(places, clock)
+        velocity -= glide.velocity[:, None, None]
         lines = (
             lines_along(first, second.merged(velocity[0]), diffusivity[0, :, 0]),
             lines_along(second, first.merged(velocity[1].T), diffusivity[1, 0]),

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fpgen.runtime.plane.adapt import Gauge, Verdict, meshes_on
-from fpgen.runtime.plane.adi import ORDER, Meshes, Stepper
+from fpgen.runtime.plane.adi import ORDER, Glide, Meshes, Stepper
 from fpgen.runtime.plane.axis import Array
 from fpgen.runtime.plane.leap import leap
-from fpgen.runtime.plane.mesh import OPEN
+from fpgen.runtime.plane.mesh import OPEN, Mesh
 from fpgen.runtime.plane.problem import Effort, Problem
 from fpgen.runtime.plane.start import first_law
 
@@ -19,6 +19,8 @@ _OVERHEAD, _STEPS_IN_A_LEAP = 4_000, 25
 # The estimate is the error of a lower order than the one that is kept.
 _STEP_ALLOWANCE = 3.0
 _MOST_SLACK = 30.0
+# The widths that a law drifts in the time that it takes to spread by one.
+_FAST = 6.0
 
 
 def march(problem: Problem, effort: Effort) -> tuple[Meshes, Array]:
@@ -30,6 +32,14 @@ def march(problem: Problem, effort: Effort) -> tuple[Meshes, Array]:
     return state.stepper.meshes, state.masses
 
 
+def _shifted(meshes: Meshes, shifts: Array) -> Meshes:
+    first, second = (
+        Mesh(mesh.edges + shift, mesh.ends, mesh.degree)
+        for mesh, shift in zip(meshes, shifts, strict=True)
+    )
+    return first, second
+
+
 class _March:
     def __init__(self, problem: Problem, effort: Effort) -> None:
         self.problem, self.effort = problem, effort
@@ -39,13 +49,18 @@ class _March:
         self._empty_sinks()
         self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
         self._is_unshaped = False
+        self._last_pace: tuple[Array, float] | None = None
+        self._acceleration = np.zeros(2)
 
     def advance(self, stop: float) -> None:
         """Try one step, and change the meshes or the length of the next as it shows is needed."""
         problem, meshes = self.problem, self.stepper.meshes
         left = stop - self.elapsed
-        leaping = self._is_worth_a_leap(left)
+        clock = problem.t0 + self.elapsed
+        velocities, widths, crossings = self.stepper.pace(self.masses, clock)
+        leaping = self._is_worth_a_leap(left, math.sqrt(crossings.prod()))
         step = self._next_step(left, leaping)
+        glide = None if leaping else self._glide(velocities, widths, crossings, step)
         effort = self.effort.at((self.elapsed + step) / problem.duration)
         # Early errors are smoothed away, and the comparison of two marches checks that they were.
         tolerance = effort.tolerance * min(problem.duration / (self.elapsed + step), _MOST_SLACK)
@@ -53,8 +68,11 @@ class _March:
             if leaping:
                 before = Gauge(meshes, self.masses, effort)
                 trial, error = leap(self.stepper, before, step, effort.tolerance)
+            elif glide is None:
+                trial, error = self.stepper.step(self.masses, clock, step)
             else:
-                trial, error = self.stepper.step(self.masses, problem.t0 + self.elapsed, step)
+                trial, error = Stepper(problem, meshes, glide).step(self.masses, clock, step)
+                meshes = _shifted(meshes, glide.velocity * step)
         size = math.inf
         if np.isfinite(error).all():
             gauge = Gauge(meshes, trial, effort)
@@ -70,6 +88,8 @@ class _March:
         self._is_unshaped = verdict.is_unshaped
         if not verdict.spoilt:
             self.masses, self.elapsed = trial, reached
+            if glide is not None:
+                self.stepper = Stepper(problem, meshes)
         elif leaping:
             self._leap_length = 0.7 * step
         else:
@@ -77,7 +97,10 @@ class _March:
         if self.elapsed < problem.duration and (
             verdict.spoilt or verdict.strained or verdict.is_wasteful()
         ):
-            self._move_to(verdict.edges())
+            edges = verdict.edges()
+            if verdict.spoilt and glide is not None:
+                edges = [self._drawn_back(k, edges[k], glide.velocity[k] * step) for k in range(2)]
+            self._move_to(edges)
         self._empty_sinks()
 
     def _next_step(self, left: float, leaping: bool) -> float:
@@ -97,11 +120,38 @@ class _March:
             return min(length, left, 0.75 * to_go)
         return left / max(math.ceil(left / length - 0.05), 1)
 
-    def _is_worth_a_leap(self, left: float) -> bool:
+    def _glide(
+        self, velocities: Array, widths: Array, crossings: Array, step: float
+    ) -> Glide | None:
+        """A law that drifts much faster than it spreads takes its meshes with it, if it can."""
+        earlier, then = self._last_pace or (velocities, 0.0)
+        if self.elapsed > then:  # the velocity in the middle of the step
+            self._acceleration = (velocities - earlier) / (self.elapsed - then)
+        self._last_pace = velocities, self.elapsed
+        velocities = velocities + self._acceleration * step / 2
+        survey, fast = self.problem.survey, np.abs(velocities) * crossings / widths
+        for index, mesh in enumerate(self.stepper.meshes):
+            margin = 2 * abs(velocities[index]) * step
+            fixed = np.append(survey.breaks[index], survey.axes[index].walls)
+            if ((fixed >= mesh.edges[0] - margin) & (fixed <= mesh.edges[-1] + margin)).any():
+                fast[index] = 0.0
+        # A glide makes the coefficients depend on time, which is dear if they did not.
+        if fast.max() < (0.5 if self.problem.field.time_dependent else _FAST):
+            return None
+        self._work += 2 * (self.masses.size + _OVERHEAD) * (not self.problem.field.time_dependent)
+        return Glide(velocities * (fast > 0), self.problem.t0 + self.elapsed)
+
+    def _drawn_back(self, index: int, edges: Array, shift: float) -> Array:
+        """Edges laid out for the end of a glide, moved to its start unless that meets a wall."""
+        survey, moved = self.problem.survey, edges - shift
+        fixed = np.append(survey.breaks[index], survey.axes[index].walls)
+        swept = (fixed >= min(edges[0], moved[0])) & (fixed <= max(edges[-1], moved[-1]))
+        return self.stepper.meshes[index].edges if shift and swept.any() else moved
+
+    def _is_worth_a_leap(self, left: float, crossing: float) -> bool:
         """Only once the law is held by its drift: a law that spreads freely outruns its window."""
         if self.problem.field.time_dependent or self.masses.size > _MOST_NODES_IN_A_LEAP:
             return False
-        crossing = self.stepper.crossing_time(self.masses)
         gain = min(left, self._leap_length, 100 * self.elapsed) / min(self._length, crossing)
         return self.elapsed > 10 * crossing and gain > 1.5 * _STEPS_IN_A_LEAP
 
