@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint generated bench
+.PHONY: demo test lint stress generated bench
 
 demo: $(READY)
 	rm -f out/wright_fisher.npy out/wright_fisher.png
@@ -20,11 +20,16 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+stress: $(READY)
+	$(BIN)/python tests/runtime/random_models.py 500
+
 generated: $(READY)
 	$(BIN)/python -m fpgen.codegen.shipped
 
+# `make bench ONLY=quantlib` runs the rows that mention that word.
 bench: $(READY)
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[bench]"
+	$(BIN)/python benchmarks/run.py $(if $(ONLY),"$(ONLY)")
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
