@@ -160,6 +160,9 @@ def ratio_coefficients(z1, z2, z1_0, z2_0, t, t0, parameters):
 # each node and a column for each line, so every innermost loop runs across lines and vectorises.
 # A line's matrix is a chain of square blocks of degree + 1 nodes, which overlap in one node and
 # add up there. With degree 1 it is tridiagonal.
+#
+# In place of its diagonal, a matrix to be factored holds the sum of each column. Next to a wall
+# the entries are huge, and their rounding would otherwise create or destroy mass.
 
 
 @kernel(void(intp, intp, intp, pointer, pointer, pointer, pointer, pointer))
@@ -185,15 +188,15 @@ def apply_lines(blocks, degree, lines, shared, carried, velocity, values, rates)
 
 @kernel(void(intp, intp, intp, pointer, pointer, pointer, float64, pointer))
 def assemble_lines(blocks, degree, lines, shared, carried, velocity, step, matrix):
-    """The blocks of 1 - step·A for each line, where A is the operator of `apply_lines`."""
+    """The blocks of 1 - step·A for each line, for an A of `apply_lines` that conserves mass."""
     size = degree + 1
     for block in range(blocks):
         for row in range(size):
             for column in range(size):
                 entry = (block * size + row) * size + column
                 fixed, factor = -step * shared[entry], -step * carried[entry]
-                if row == column and (row > 0 or block == 0):
-                    fixed += 1.0
+                if row == column:
+                    fixed, factor = 1.0 if row > 0 or block == 0 else 0.0, 0.0
                 own, target = (block * size + column) * lines, entry * lines
                 for k in range(lines):
                     matrix[target + k] = fixed + factor * velocity[own + k]
@@ -201,8 +204,12 @@ def assemble_lines(blocks, degree, lines, shared, carried, velocity, step, matri
 
 @kernel(void(intp, intp, intp, pointer))
 def factor_lines(blocks, degree, lines, matrix):
-    """Overwrite each line's matrix with its LU factors, keeping the reciprocals of the pivots."""
+    """Overwrite each line's matrix with its LU factors, keeping the reciprocals of the pivots.
+
+    `matrix` has one spare row of `lines` values after its last block.
+    """
     size = degree + 1
+    total = blocks * size * size * lines
     for block in range(blocks):
         first = block * size * size * lines
         if block > 0:
@@ -211,15 +218,23 @@ def factor_lines(blocks, degree, lines, matrix):
         for node in range(size if block == blocks - 1 else degree):
             pivot = first + (node * size + node) * lines
             for k in range(lines):
+                matrix[total + k] = matrix[pivot + k]
+            for down in range(1, size - node):
+                below = pivot + down * size * lines
+                for k in range(lines):
+                    matrix[pivot + k] -= matrix[below + k]
+            for k in range(lines):
                 matrix[pivot + k] = 1.0 / matrix[pivot + k]
+                matrix[total + k] *= matrix[pivot + k]
             for down in range(1, size - node):
                 below = pivot + down * size * lines
                 for k in range(lines):
                     matrix[below + k] *= matrix[pivot + k]
                 for across in range(1, size - node):
                     source, target = pivot + across * lines, below + across * lines
+                    share = total if across == down else below
                     for k in range(lines):
-                        matrix[target + k] -= matrix[below + k] * matrix[source + k]
+                        matrix[target + k] -= matrix[share + k] * matrix[source + k]
 
 
 @kernel(void(intp, intp, intp, pointer, pointer))

@@ -80,6 +80,7 @@ def test_line_kernels_against_dense_algebra():
     blocks, degree, lines = sizes = 3, 4, 7
     generator, kernels = np.random.default_rng(0), two_locus._kernels
     shared, carried = generator.normal(size=(2, blocks, degree + 1, degree + 1))
+    shared, carried = (part - part.mean(axis=1, keepdims=True) for part in (shared, carried))
     velocity = generator.normal(size=(blocks, degree + 1, lines))
     values = generator.normal(size=(blocks * degree + 1, lines))
     dense = np.zeros((lines, len(values), len(values)))
@@ -87,7 +88,7 @@ def test_line_kernels_against_dense_algebra():
         nodes = slice(k * degree, (k + 1) * degree + 1)
         dense[:, nodes, nodes] += shared[k] + carried[k] * velocity[k].T[:, None, :]
 
-    rates, matrix = np.empty_like(values), np.empty(shared.size * lines)
+    rates, matrix = np.empty_like(values), np.empty((shared.size + 1) * lines)
     kernels["apply_lines"](*sizes, shared, carried, velocity, values, rates)
     np.testing.assert_allclose(rates, np.einsum("lij,jl->il", dense, values), atol=1e-12)
     expected = np.linalg.solve(np.eye(len(values)) - 0.05 * dense, values.T[..., None])[..., 0].T

@@ -67,7 +67,9 @@ class Gauge:
         local = ((self._smoothed.T if index else self._smoothed) / other.weights)[mesh.members]
         last = mesh.to_series[:, -2:].copy()
         for node in (0, -1):
-            if not mesh.live[node]:
+            if mesh.live[node]:  # a series that is singular on the wall loses more than it shows
+                last[node] *= 10
+            else:
                 last[node] = mesh.to_series[node, -3:-1] / 4
         terms = np.abs(last @ local)
         scale = factor(mesh.shapes.nodes, mesh.powers[:, None], mesh.sides[:, None])

@@ -59,7 +59,7 @@ class Stepper:
             kernels[f"{verb}_lines"] for verb in ("apply", "assemble", "factor", "solve")
         )
         self._sizes = [(m.count, m.degree, meshes[1 - k].size) for k, m in enumerate(meshes)]
-        self._factors = [np.empty(count * (p + 1) ** 2 * lines) for count, p, lines in self._sizes]
+        self._factors = [np.empty((n * (p + 1) ** 2 + 1) * lines) for n, p, lines in self._sizes]
         self._operators: dict[float, Operator] = {}
 
     def operator(self, clock: float) -> Operator:

@@ -78,7 +78,7 @@ def compact_adi(
                 explicit = 2 * middle - explicit
                 explicit[:, [0, -1]] = 1 - half * decay[:, [0, -1]]
                 current = second.solved(half, explicit.T).T
-            current[[0, -1]] = 1.0
+            current[[0, -1]] = current[:, [0, -1]] = 1.0
         if not np.isfinite(current).all():
             raise AccuracyError(
                 f"V overflowed on this grid by t={times[k]:g}. Use a narrower grid or more steps, "
@@ -112,9 +112,13 @@ class _Direction:
 
     def _solve(self, rows: Array, values: Array, on_edges: Array | float) -> Array:
         size, lines = values.shape
-        blocks = np.zeros((size - 1, 2, 2, lines))
-        blocks[:, 1, 0], blocks[:, 1, 1], blocks[:, 0, 1] = rows[0, 1:], rows[1, 1:], rows[2, :-1]
-        blocks[0, 0, 0] = blocks[-1, 1, 1] = 1.0
+        sums = rows[1].copy()
+        sums[[0, -1]] = 1.0
+        sums[:-1] += rows[0, 1:]
+        sums[1:] += rows[2, :-1]
+        blocks = np.zeros((size, 2, 2, lines))
+        blocks[:-1, 1, 0], blocks[:-1, 0, 1] = rows[0, 1:], rows[2, :-1]
+        blocks[0, 0, 0], blocks[:-1, 1, 1] = sums[0], sums[1:]
         values[[0, -1]] = on_edges
         self._kernels["factor_lines"](size - 1, 1, lines, blocks)
         self._kernels["solve_lines"](size - 1, 1, lines, blocks, values)

@@ -47,10 +47,15 @@ def leap(stepper: Stepper, gauge: Gauge, length: float, allowed: float) -> tuple
             weights = norm * expm(small)[:, 0]
             previous, result = result, (weights @ basis[:count] * scale).reshape(shape)
             if exhausted:
-                return result, np.zeros(shape)
+                return _with_error(gauge, result, np.zeros(shape))
             judge = (
                 Gauge(gauge.meshes, result, gauge.effort) if np.isfinite(result).all() else gauge
             )
             if count > _BETWEEN_CHECKS and judge.size_of(result - previous) < 0.01 * allowed:
                 break
-    return result, 30 * (result - previous)
+    return _with_error(gauge, result, 30 * (result - previous))
+
+
+def _with_error(gauge: Gauge, result: Array, error: Array) -> tuple[Array, Array]:
+    """On very thin elements rounding changes the total mass, which no two iterates would show."""
+    return result, np.abs(error) + 100 * abs(result.sum() - gauge.masses.sum()) * np.abs(result)
