@@ -45,8 +45,8 @@ def cases() -> Iterator[Case]:
         functools.partial(solved, rates),
         "scipy's ncx2.logpdf",
         functools.partial(closed_form, rates),
-        target=10,
-        error=lambda found: abs(found - closed_form(rates)),
+        target=2,
+        error=lambda found: f"sum {abs(found - closed_form(rates)):.1e}",
     )
     # There and back again, so that the joins are steps like any other.
     longer = np.append(np.tile(np.append(rates[:-1], rates[:0:-1]), 5), rates[0])
@@ -56,6 +56,7 @@ def cases() -> Iterator[Case]:
         "a tenth of the series",
         functools.partial(solved, rates),
         target=10,
-        error=lambda found: abs(found - closed_form(longer)),
+        error=lambda found: f"sum {abs(found - closed_form(longer)):.1e}",
+        yardstick_error=lambda found: f"sum {abs(found - closed_form(rates)):.1e}",
         repeats=5,
     )

@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+Error = float | str
+"""A number, or a few words that also say what was measured."""
+
 
 @dataclass(frozen=True)
 class Case:
@@ -18,10 +21,12 @@ class Case:
     yardstick: Callable[[], Any]
     target: float | None = None
     """The largest acceptable ratio of their times."""
-    error: Callable[[Any], float] | None = None
+    error: Callable[[Any], Error] | None = None
     """The measured error of what `work` returned."""
-    yardstick_error: Callable[[Any], float] | None = None
+    yardstick_error: Callable[[Any], Error] | None = None
     repeats: int = 9
+    cold: bool = False
+    """Whether the first call is the one to time, and the only one."""
 
 
 @dataclass(frozen=True)
@@ -30,22 +35,28 @@ class Timing:
 
     work: float
     yardstick: float
-    error: float | None
-    yardstick_error: float | None
+    error: Error | None
+    yardstick_error: Error | None
 
 
 def measure(case: Case) -> Timing:
-    """The first call of each is not timed, since it may compile."""
-    error, other = _warm_up(case.work, case.error), _warm_up(case.yardstick, case.yardstick_error)
+    """The first call of each gives the error. Its time is dropped, since it may compile."""
+    first_work, error = _first_call(case.work, case.error)
+    first_yardstick, other = _first_call(case.yardstick, case.yardstick_error)
+    if case.cold:
+        return Timing(first_work, first_yardstick, error, other)
     work, yardstick = zip(
         *[(_time(case.work), _time(case.yardstick)) for _ in range(case.repeats)], strict=True
     )
     return Timing(statistics.median(work), statistics.median(yardstick), error, other)
 
 
-def _warm_up(function: Callable[[], Any], error: Callable[[Any], float] | None) -> float | None:
+def _first_call(
+    function: Callable[[], Any], error: Callable[[Any], Error] | None
+) -> tuple[float, Error | None]:
+    begun = time.perf_counter()
     result = function()
-    return error(result) if error else None
+    return time.perf_counter() - begun, error(result) if error else None
 
 
 def _time(function: Callable[[], Any]) -> float:
