@@ -68,6 +68,14 @@ def test_linear_law_has_relative_accuracy_out_to_its_rim(matrix, rho, x0, t):
     )
 
 
+def test_a_law_that_drifts_hundreds_of_its_widths():
+    model = fpgen.Diffusion(["x", "y"], [1, "-y"], [[0.002, 0], [0, "t"]])
+    variance = 0.25 - 0.25 * math.exp(-2)
+    normal = stats.multivariate_normal([1, 0], [0.002**2, variance])
+    law, points = fpgen.build(model)().transition([0, 0], 1), ring(normal, 4)
+    np.testing.assert_allclose(law.logpdf(points), normal.logpdf(points), atol=1e-3)
+
+
 def test_strong_correlation_and_its_tails():
     process, exact = linear([[0, 0], [0, 0]], rho=0.9)
     law, normal = process.transition([0, 0], 1), exact([0, 0], 1)
@@ -115,13 +123,40 @@ def test_reflecting_and_entrance_walls(k, a, b, s, x0, t):
 
 
 def test_push_from_a_wall_that_depends_on_the_other_coordinate():
-    law = square_roots()(k=1, a=0.3, b=1, s=1, pull=0.5).transition([0.5, 1], 1)
-    np.testing.assert_allclose(law.mean(), [0.8 - 0.3 / math.e, 1], atol=1e-4)
-    for y in (0.3, 2.0):
-        root = (np.arange(400) + 0.5) / 400 * 1.9
-        points = np.stack([root**4, np.full(400, y)], axis=1)
-        marginal = np.sum(law.pdf(points) * 4 * root**3) * 1.9 / 400
-        assert marginal == pytest.approx(cir_law(1, 1, 1, 1, 1).pdf(y), rel=1e-3)
+    """The process is affine, so Riccati's equations give its Laplace transform."""
+    process = square_roots()(k=1, a=0.02, b=1, s=1, pull=0.1)
+    law = process.transition([0.5, 1], 1)
+    np.testing.assert_allclose(law.mean(), [0.12 + 0.38 / math.e, 1], atol=1e-4)
+    starts = [0.5, 1] + 1e-9 * np.random.default_rng(0).random((100_000, 2))
+    samples = law.sample(10**6, rng=1), process.paths(starts, [0, 1], len(starts), rng=2)[:, -1]
+
+    def riccati(_, exponents):
+        u, v, _ = exponents
+        return [-u - u * u / 2, 0.1 * u - v - v * v / 2, 0.02 * u + v]
+
+    for rates in ([1.0, 0.0], [1e3, 2.0], [1e8, 1.0]):
+        exponents = integrate.solve_ivp(riccati, (0, 1), [*rates, 0], rtol=1e-9).y[:, -1]
+        for draws, tol in zip(samples, (1e-4, 1e-3), strict=True):
+            values = np.exp(-draws @ rates)
+            gap = values.mean() - math.exp(-exponents @ [0.5, 1, 1])
+            assert abs(gap) < 5 * stats.sem(values) + tol
+
+
+def test_mutation_in_a_population_that_shrinks():
+    """The power of the density at each wall changes in time. The 1-D solver gives the factors."""
+    drift, noise = ["0.01*(1 - 2*x)", "0.1*(1 - 2*y)"], "sqrt({0}*(1 - {0})*(1 + t))"
+    matrix = [[noise.format("x"), 0], [0, noise.format("y")]]
+    law = fpgen.build(fpgen.Diffusion(["x", "y"], drift, matrix, domain=UNIT_SQUARE))().transition(
+        [0.5, 0.1], 1
+    )
+    alone = fpgen.build(fpgen.Diffusion("x", "m*(1 - 2*x)", noise.format("x"), domain=(0, 1)))
+    first, second = alone(m=0.01).transition(0.5, 1), alone(m=0.1).transition(0.1, 1)
+    levels = np.array([1e-30, 1e-8, 0.01, 0.6, 1 - 1e-8])
+    points = np.stack(np.meshgrid(levels, levels, indexing="ij"), axis=-1)
+    exact = first.logpdf(levels)[:, None] + second.logpdf(levels)
+    np.testing.assert_allclose(law.logpdf(points), exact, atol=1e-3)
+    true = np.outer(first.cdf(levels), second.cdf(levels))
+    assert_frequencies(joint_cdf(law.sample(400_000, rng=0), levels, levels), true, 400_000, 1e-4)
 
 
 def test_brownian_motion_between_walls_by_images():

@@ -39,6 +39,12 @@ def test_a_wall_must_keep_its_class_along_its_length():
         fpgen.build(model)()
 
 
+def test_a_wall_that_absorbs_only_in_a_corner():
+    model = fpgen.Diffusion(["x", "y"], ["y - x", "x - y"], GENETIC_NOISE, domain=UNIT_SQUARE)
+    with pytest.raises(fpgen.ModelError, match="corners included"):
+        fpgen.build(model)()
+
+
 def test_a_tolerance_that_cannot_be_met():
     with pytest.raises(fpgen.AccuracyError, match="larger tol"):
         two_locus(h=1).transition([0.4, 0.5], 0.2, tol=1e-14)

@@ -28,7 +28,7 @@ from fpgen.runtime.plane.point import model_of
 
 # The coarsest lattice, in nodes for each standard deviation, and slices of time for a step.
 _NODES, _SLICES = 2.0, 3
-_SCOUTS = 200
+_SCOUTS = 80
 _MOST_JUMPS = 10**7
 _MOST_UPDATES = 3e9
 _SAFETY = 0.7
@@ -118,7 +118,8 @@ class Chain:
         clock = float(self._knots[knot] + 1e-6 * (self._knots.mean() - self._knots[knot]))
         lower, upper = (
             self._field.wall_power(self._survey, index, side, others, clock)
-            if math.isfinite(wall)
+            # Only a start needs the power of a wall that absorbs.
+            if math.isfinite(wall) and (knot == 0 or self._survey.kinds[index][side] != "absorbing")
             else np.zeros_like(others)
             for side, wall in enumerate(self._survey.axes[index].walls)
         )

@@ -12,7 +12,7 @@ from fpgen.runtime.plane.mesh import OPEN, Mesh
 from fpgen.runtime.plane.problem import Effort, Problem
 from fpgen.runtime.plane.start import first_law
 
-_MOST_NODES, _MOST_NODES_IN_A_LEAP = 400_000, 60_000
+_MOST_NODES, _MOST_ALONG_AN_AXIS, _MOST_NODES_IN_A_LEAP = 400_000, 2_000, 60_000
 # Work is counted in nodes times steps. A step also costs this many nodes whatever its size,
 # and a leap as much as this many steps.
 _OVERHEAD, _STEPS_IN_A_LEAP = 4_000, 25
@@ -111,10 +111,8 @@ class _March:
         self._work += (self.masses.size + _OVERHEAD) * (_STEPS_IN_A_LEAP if leaping else 1)
         clock = self.problem.t0 + self.elapsed
         stalled = not self.elapsed + 1e-3 * length > self.elapsed
-        if self._work > self.effort.most_work or self.masses.size > _MOST_NODES or stalled:
-            raise self.problem.failure(
-                f"it needs too fine a grid or too many steps after t={clock:.6g}"
-            )
+        if self._work > self.effort.most_work or stalled:
+            raise self.problem.failure(f"it needs too many steps after t={clock:.6g}")
         to_go = self.problem.duration - self.elapsed
         if self._is_unshaped and min(length, left) > 0.5 * to_go:
             return min(length, left, 0.75 * to_go)
@@ -156,6 +154,13 @@ class _March:
         return self.elapsed > 10 * crossing and gain > 1.5 * _STEPS_IN_A_LEAP
 
     def _move_to(self, edges: list[Array]) -> None:
+        sizes = [(each.size - 1) * self.effort.degree for each in edges]
+        self._work += sum(size**2 for size in sizes) / 4  # the projections are dense
+        if max(sizes) > _MOST_ALONG_AN_AXIS or math.prod(sizes) > _MOST_NODES:
+            raise self.problem.failure(
+                f"after t={self.problem.t0 + self.elapsed:.6g} it needs too fine a grid, as does a "
+                "process that explodes"
+            )
         clock = self.problem.t0 + min(self.elapsed + self._length / 2, self.problem.duration)
         meshes = meshes_on(self.problem, edges, self.effort.degree, clock)
         first, second = (

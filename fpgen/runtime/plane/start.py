@@ -93,12 +93,12 @@ def _too_long_by(problem: Problem, spreads: Array, elapsed: float, effort: Effor
     neglected = max(
         np.abs(shifts[:, 0] - shifts[0, 0, :, :1]).max(),
         np.abs(shifts[:, 1] - shifts[0, 1, :1]).max(),
-        np.abs(diffusivity / diffusivity[0] - 1).max(),
     )
     correlation = np.abs(covariance).max() * elapsed / spreads.prod()
     # What is neglected fades as the law widens: a shift like its width, a covariance faster.
     share = elapsed / problem.duration
-    error = neglected * max(share, neglected) + (correlation * max(share, neglected)) ** 2
+    fading, change = max(share, neglected), np.abs(diffusivity / diffusivity[0] - 1).max()
+    error = (neglected + change) * fading + (correlation * fading) ** 2
     travel = max(np.abs(shifts[:, k]).max() / (1 + pushes[k]) for k in range(2))
     variation = np.abs(np.log(diffusivity / diffusivity[:, :, :1, :1])).max()
     return max(
