@@ -7,7 +7,14 @@ import numpy as np
 import stepping
 from crank_nicolson import extrapolated_cdf
 from references import DOUBLE_WELL
-from sampling import DRAWS, double_well_draws, double_well_error, double_well_law, double_well_paths
+from sampling import (
+    DRAWS,
+    double_well_draws,
+    double_well_error,
+    double_well_law,
+    double_well_paths,
+    end_error,
+)
 from stepping_error import fewest_steps, scheme_error
 from timing import Case
 
@@ -53,7 +60,8 @@ def cases() -> Iterator[Case]:
         "one double-well path of 100 steps",
         functools.partial(double_well_paths, 1),
         "Euler, 10 substeps each",
-        lambda: stepping.euler_path(np.linspace(0, 1, 101), 10, GENERATOR),
+        lambda: stepping.euler_path(np.linspace(0, 1, 101), GENERATOR.standard_normal((100, 10))),
+        error=lambda _: f"of 1e5 such paths, {end_error(DOUBLE_WELL, double_well_paths())}",
         yardstick_error=lambda _: f"end cdf {scheme_error(euler, 1000):.1e}",
     )
     yield Case(

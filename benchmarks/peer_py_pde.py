@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def error(density: np.ndarray) -> str:
 
 
 def cases() -> Iterator[Case]:
-    yield Case(
+    case = Case(
         f"rotating OU density at {CELLS}² points, tol=1e-4",
         lambda: rotating.law().pdf(POINTS),
         f"py-pde at {CELLS}², {STEPS:,} steps, warm",
@@ -72,4 +73,11 @@ def cases() -> Iterator[Case]:
         error=error,
         yardstick_error=error,
         repeats=3,
+    )
+    yield case
+    yield replace(
+        case,
+        name="rotating OU density, tol=1e-4, the solve alone",
+        work=rotating.law,
+        error=lambda law: error(law.pdf(POINTS)),
     )

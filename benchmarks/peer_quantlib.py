@@ -1,6 +1,8 @@
 """A CIR density, against QuantLib's forward operator for the square-root process."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
@@ -16,8 +18,8 @@ _START_NODE = 400
 GRID = START / (_START_NODE + 1) * np.arange(1, NODES + 1)
 
 
-def solved() -> np.ndarray:
-    return solver(**PARAMETERS).transition(START, 1).pdf(GRID)
+def law() -> Any:
+    return solver(**PARAMETERS).transition(START, 1)
 
 
 def quantlib() -> np.ndarray:
@@ -42,12 +44,20 @@ def error(density: np.ndarray) -> str:
 
 
 def cases() -> Iterator[Case]:
-    yield Case(
-        "CIR(0.5, 0.06, 0.15) density",
-        solved,
+    case = Case(
+        f"CIR(0.5, 0.06, 0.15) density at {NODES:,} points",
+        lambda: law().pdf(GRID),
         f"QuantLib's FdmSquareRootFwdOp, {NODES:,} nodes × {STEPS} steps",
         quantlib,
         target=0.1,
         error=error,
         yardstick_error=error,
+    )
+    yield case
+    # The grid reaches far into the tails, where evaluating costs more than the solve itself.
+    yield replace(
+        case,
+        name="CIR(0.5, 0.06, 0.15) density, the solve alone",
+        work=law,
+        error=lambda found: error(found.pdf(GRID)),
     )

@@ -70,12 +70,14 @@ def simd_draws(step: Callable, steps: int, size: int, rng: np.random.Generator) 
 
 
 @_fast
-def euler_path(times: np.ndarray, substeps: int, rng: np.random.Generator) -> np.ndarray:
+def euler_path(times: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Takes a row of normals for each step: handing numba a generator costs more than the path."""
+    substeps = normals.shape[1]
     path = np.full(times.size, START)
     for k in range(1, times.size):
         x, h = path[k - 1], (times[k] - times[k - 1]) / substeps
-        for _ in range(substeps):
-            x = euler(x, h, np.sqrt(h) * rng.standard_normal())
+        for normal in normals[k - 1]:
+            x = euler(x, h, np.sqrt(h) * normal)
         path[k] = x
     return path
 
