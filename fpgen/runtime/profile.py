@@ -14,6 +14,7 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NEGLIGIBLE = 50.0
 _RISE_PER_CELL = 0.8
 _PARTS = 8
+_FEW_INTERVALS = 16
 
 
 class Profile(NamedTuple):
@@ -38,11 +39,15 @@ class Cells(NamedTuple):
 def interval_of(edges: Array, value: float) -> int:
     """The index of the last edge at or below `value`, kept inside the range of intervals."""
     low, count = 0, edges.size - 1
-    while count > 1:
+    while count > _FEW_INTERVALS:
         half = count >> 1
         low += half * (edges[np.uint64(low + half)] <= value)
         count -= half
-    return low
+    # Counting has no branch to mispredict.
+    found = low
+    for index in range(low + 1, low + count):
+        found += edges[np.uint64(index)] <= value
+    return found
 
 
 @inlined

@@ -19,7 +19,7 @@ import fpgen
 def assert_density(draws, x, density, atom=0.0):
     """`density` is known up to a factor, on a fine grid. `atom` lies above it, in its units."""
     cdf = integrate.cumulative_simpson(density, x=x, initial=0)
-    assert_frequencies(draws, x[::40], cdf[::40] / (cdf[-1] + atom), 2e-4)
+    assert_frequencies(draws, x[:-1:40], cdf[:-1:40] / (cdf[-1] + atom), 2e-4)
 
 
 def test_an_unlikely_bridge():
@@ -67,6 +67,13 @@ def test_a_sweep_that_fixes_under_strong_selection():
     law = process.transition(0.001, 0.025)
     assert bridges.min() > 0
     assert_density(bridges[:, 2], x, law.pdf(x) * -np.expm1(-400 * x), law.atoms[1.0])
+
+
+def test_a_bridge_that_has_long_since_arrived():
+    bridges = wright_fisher(0).bridges(0.3, 1, [0, 0.5, 100, 200], 200_000, rng=6)
+    law, x = wright_fisher(0).transition(0.3, 0.5), np.linspace(0, 1, 2001)
+    assert (bridges[:, 2] == 1).all()
+    assert_density(bridges[:, 1], x, law.pdf(x) * x, law.atoms[1.0])
 
 
 def test_a_bridge_between_reflecting_walls():

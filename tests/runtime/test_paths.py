@@ -16,6 +16,7 @@ from declared import (
 from references import CASES, assert_draws_match, process_of
 from scipy import stats
 
+from fpgen.cli import main
 from fpgen.runtime import progress
 from fpgen.runtime.tables.starts import Starts
 
@@ -117,3 +118,12 @@ def test_progress_shows_only_in_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr(progress, "_DELAY", 0.0)
     ou().paths(0, [0, 1, 2], 10)
     assert ("paths [" in screen.getvalue()) == terminal
+
+
+def test_paths_from_the_shell(tmp_path):
+    file = tmp_path / "paths.csv"
+    model = ["ornstein_uhlenbeck", "beta=1", "sigma=1", "--x0", "1", "--seed", "0"]
+    assert main(["sample", *model, "--times", "0:1:3", "-n", "20000", "-o", str(file)]) == 0
+    times, *paths = np.loadtxt(file, delimiter=",")
+    assert times.tolist() == [0, 0.5, 1]
+    assert_distributed_as(np.array(paths)[:, 2], stats.norm(*exact.ou_moments(1, 1, 1)))

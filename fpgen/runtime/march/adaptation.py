@@ -73,8 +73,9 @@ def adapted(
     errors: Array,
     clock: Clock,
     elapsed: float,
+    may_join: bool,
 ) -> Mesh:
-    """Split the panels that are near their limit, or else join one pair that is far from it."""
+    """Split the panels that are near their limit, or else join pairs that are far from it."""
     panels, span = errors.size, widest_span(effort)
     spans = np.zeros(panels)
     if problem.growth[0] > 0.0 or problem.growth[1] > 0.0:
@@ -98,7 +99,7 @@ def adapted(
         if _steepness(levels.depth[k], levels.depth[k], fall) > 1.0:
             errors[k] = math.inf
     finer = refined(mesh, errors, 1.0)
-    if finer.edges.size > mesh.edges.size or panels <= 2:
+    if finer.edges.size > mesh.edges.size or panels <= 2 or not may_join:
         return finer
     edges, count, k = np.empty(panels + 1), 0, 0
     while k < panels:

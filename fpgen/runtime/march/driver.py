@@ -18,8 +18,9 @@ from fpgen.runtime.march.start import first_mesh
 from fpgen.runtime.march.step import take_step
 from fpgen.runtime.march.window import update_end
 
-AGE, LOG_STEP, STEPS, REJECTED, PATIENCE, PAUSE, WORK = range(7)
+AGE, LOG_STEP, STEPS, WARINESS, PATIENCE, PAUSE, WORK = range(7)
 """The entries of `progress`. A LOG_STEP of zero marks the first step.
+WARINESS grows with each step that fails on too coarse a mesh, and stops panels being joined.
 PATIENCE counts down the steps that an end may spend stranded."""
 
 RUNNING, ARRIVED, EXHAUSTED, STALLED, STRANDED, TOO_FINE, OUT_OF_REACH = range(7)
@@ -84,17 +85,26 @@ def advance(
         if not opening and (
             not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
         ):
-            progress[REJECTED] += 1
             progress[LOG_STEP] = log_step * (factor if error > 1.0 else 0.7)
             if error < 100.0:
                 mesh = refined(mesh, errors, 2.0)
+                progress[WARINESS] += 8.0 * (mesh.edges.size > panels + 1)
                 levels = measure_levels(problem, effort, mesh)
         else:
             progress[STEPS] += 1
+            progress[WARINESS] = max(progress[WARINESS] - 1.0, 0.0)
             progress[AGE] = goal if log_step == remaining else age + duration
             progress[LOG_STEP] = 0.2 if opening else min(log_step * factor, 2.0)
             mesh = _maintained(
-                problem, effort, new, new_levels, errors, span, progress[AGE], horizon
+                problem,
+                effort,
+                new,
+                new_levels,
+                errors,
+                span,
+                progress[AGE],
+                horizon,
+                progress[WARINESS] < 8.0,
             )
             same = mesh.edges.size == new.edges.size and mesh.edges[1] == new.edges[1]
             levels = new_levels if same else measure_levels(problem, effort, mesh)
@@ -145,6 +155,7 @@ def _maintained(
     span: Span,
     age: float,
     horizon: float,
+    may_join: bool,
 ) -> Mesh:
     """Change the mesh at its ends if either needs it, or else inside."""
     clock, changed = clock_at(problem, span, age), False
@@ -157,5 +168,5 @@ def _maintained(
     return (
         mesh
         if changed
-        else adapted(problem, effort, mesh, levels, errors, clock, span.begins + age)
+        else adapted(problem, effort, mesh, levels, errors, clock, span.begins + age, may_join)
     )

@@ -16,6 +16,7 @@ from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import NODES, NODES_TO_POWERS
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Profile, cells_of, log_density, points_with_mass
+from fpgen.runtime.solution import DEEPEST
 from fpgen.runtime.tables.densities import Indices, transition_logpdf
 from fpgen.runtime.tables.paths import fill_steps, step_keys
 from fpgen.runtime.tables.starts import (
@@ -136,7 +137,7 @@ class _Bridge:
         waiting = [(float(reached[:, 0].min()), float(reached[:, 1].max()), np.arange(len(pieces)))]
         for _ in range(_MOST_PIECES):
             if not waiting:
-                return [self._joined(found) for found in pieces]
+                return [self._joined(*pair) for pair in zip(pieces, reached, strict=True)]
             lo, hi, wanted = waiting.pop()
             wanted = wanted[(reached[wanted, 0] < hi) & (reached[wanted, 1] > lo)]
             if wanted.size and not self._starts.kinks_between(lo, hi).size:
@@ -164,22 +165,23 @@ class _Bridge:
         """Where a free path could be, and still matter."""
         edges = law.profile.edges
         v = np.unique(np.linspace(edges[:-1], edges[1:], 9))
+        log = log_density(law.profile, v)
         above = np.flatnonzero(
-            log_density(law.profile, v) > law.cells.log_scale - law.log_mass - self._depth
+            log > min(law.cells.log_scale - law.log_mass - self._depth, log.max() - 1)
         )
         ends = v[[max(above[0] - 1, 0), min(above[-1] + 1, v.size - 1)]] + self._v0
         lo, hi = np.clip(ends, *self._limits)
         return np.array([min(lo, self._limits[1] - 1), max(hi, self._limits[0] + 1)])
 
-    def _joined(self, pieces: list[tuple[float, float, Array]]) -> Profile:
+    def _joined(self, pieces: list[tuple[float, float, Array]], reached: Array) -> Profile:
         """Pieces left out as negligible, between those kept, are filled with a tiny h."""
-        if not pieces:
-            raise self._failure("no likely route to x1 was found")
+        tiny = np.full(NODES.size, self._log_total - 3 * self._depth)
+        pieces = pieces or [(reached[0], reached[1], tiny)]
         edges, values = [pieces[0][0]], []
         for lo, hi, logs in pieces:
             if lo > edges[-1]:
                 edges.append(lo)
-                values.append(np.full(NODES.size, self._log_total - 3 * self._depth))
+                values.append(tiny)
             edges.append(hi)
             values.append(logs)
         tails = np.array([[values[0][0], 0.0, 0.0], [values[-1][-1], 0.0, 0.0]])
@@ -192,16 +194,18 @@ class _Bridge:
         onward = self._onward[k]
         edges = np.union1d(law.profile.edges + origin, onward.edges)
         lo, hi = max(lo, law.profile.edges[0] + origin), min(hi, law.profile.edges[-1] + origin)
-        if not lo < hi:
+        atoms = np.array(law.atoms) * [self._v1 == -math.inf, self._v1 == math.inf]
+        missed = not lo < hi
+        if missed and not atoms.any():
             raise self._failure("a step could not be followed far enough into its tail")
+        lo, hi = (origin, origin + 1.0) if missed else (lo, hi)
         edges = np.concatenate([[lo], edges[(edges > lo) & (edges < hi)], [hi]])
         v = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + NODES * (1 - 1e-12)) / 2).ravel()
         logs = (log_density(law.profile, v - origin) + log_density(onward, v)).reshape(
             -1, NODES.size
         )
-        profile = _profile(edges, logs, _FLAT)
+        profile = _profile(edges, np.full_like(logs, -DEEPEST) if missed else logs, _FLAT)
         cells = cells_of(profile)
-        atoms = np.array(law.atoms) * [self._v1 == -math.inf, self._v1 == math.inf]
         with np.errstate(divide="ignore"):
             log_mass = float(
                 np.logaddexp(cells.log_scale + np.log(cells.cumulative[-1]), np.log(atoms.sum()))

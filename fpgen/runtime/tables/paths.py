@@ -97,7 +97,7 @@ def fill_steps(
     lo, hi = positions.min(where=alive, initial=np.inf), positions.max(where=alive, initial=-np.inf)
     blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
     extents = np.empty((len(blocks), 2))
-    buffer = np.empty((min(max(_BUFFERED_VALUES // max(count, 1), 1), 32, steps), count))
+    buffer = np.empty((min(max(_BUFFERED_VALUES // max(count, 1), 1), 16, steps), count))
 
     def move(table: Packed, seeds: Seeds, block: int) -> None:
         walk(table, seeds[block], positions[blocks[block]], extents[block])

@@ -112,7 +112,7 @@ class StepTable:
     def _widen(self, lo: float, hi: float) -> None:
         """By more than is needed now, since paths spread."""
         first, last = self._range
-        margin = 0.2 * (max(hi, last) - min(lo, first))
+        margin = 0.4 * (max(hi, last) - min(lo, first))
         reach = self._starts.survey.reach
         wider_lo, wider_hi = (
             max(lo - margin, (lo + reach[0]) / 2),
@@ -172,6 +172,9 @@ class StepTable:
             edges = self._first_edges(laws, frame)
             error = interpolation_error(_cdfs(laws, frame, edges)).max()
             if error + 0.5 * sum(frame_misfit(frame)) < 0.3 * self._tol:
+                edges, _ = self._refined_cells(
+                    laws[::5], frame[::5], edges
+                )  # most of the way, cheaply
                 piece = self._rows(lo, hi, frame, *self._refined_cells(laws, frame, edges))
                 if piece is not None:
                     return piece

@@ -15,7 +15,8 @@ from fpgen.runtime.streams import Seeds, next_bits
 Entries = NDArray[np.float32]
 
 _KEEP, _ALIAS, _TILT = range(3)
-_SCALE, _ROWS, _CELLS, _FIRST_ROW, _FIRST_CELL, _FIRST_ENTRY = range(6)
+_ROWS, _CELLS, _FIRST_ROW, _FIRST_CELL, _FIRST_ENTRY = range(5)
+_BATCH = 128
 
 
 class Piece(NamedTuple):
@@ -35,7 +36,9 @@ class Packed(NamedTuple):
     limits: tuple[float, float]
     bounds: Array
     """Where each piece begins, and where the last ends."""
-    layout: Array
+    scales: Array
+    """Each piece's rows for a unit of v."""
+    layout: NDArray[np.int64]
     frames: Array
     cells: Array
     """Each cell's left edge and width."""
@@ -43,18 +46,19 @@ class Packed(NamedTuple):
 
 
 def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> Packed:
-    layout, cells, offsets = [], [], np.zeros(3)
+    scales, layout, cells, offsets = [], [], [], np.zeros(3, np.int64)
     atoms = np.array([[-np.inf, 0], [np.inf, 0]])
     for piece in pieces:
         rows, count = piece.entries.shape[:2]
-        scale = (rows - 1) / (piece.hi - piece.lo) if piece.lo < piece.hi else 0.0
-        layout.append([scale, rows - 1, count, *offsets])
+        scales.append((rows - 1) / (piece.hi - piece.lo) if piece.lo < piece.hi else 0.0)
+        layout.append([rows - 1, count, *offsets])
         offsets += rows, count, rows * count
         cells += [np.column_stack([piece.edges[:-1], np.diff(piece.edges)]), atoms]
     return Packed(
         limits,
         np.array([piece.lo for piece in pieces] + [pieces[-1].hi]),
-        np.array(layout, dtype=np.float64),
+        np.array(scales),
+        np.array(layout, dtype=np.int64),
         np.concatenate([piece.frames for piece in pieces]),
         np.concatenate(cells),
         np.concatenate([piece.entries.reshape(-1, 3) for piece in pieces]),
@@ -105,40 +109,51 @@ def alias_rows(masses: Array) -> Entries:
 
 @compiled
 def walk(table: Packed, seed: Seeds, positions: Array, extent: Array) -> None:
-    """Move each path that is not absorbed. `extent` gets the least and greatest of those left."""
+    """Move each path that is not absorbed. `extent` gets the least and greatest of those left.
+
+    Paths go through each short loop in batches, so that the processor overlaps many of them.
+    """
     state = seed[0], seed[1], seed[2], seed[3]
     least, greatest = math.inf, -math.inf
     layout, frames, entries = table.layout, table.frames, table.entries
-    for path in range(positions.size):
-        if math.isinf(positions[path]):
-            continue
-        v = min(max(positions[path], table.limits[0]), table.limits[1])
-        piece = np.uint64(interval_of(table.bounds, v))
-        place = (v - table.bounds[piece]) * layout[piece, _SCALE]
-        below = min(np.int64(place), np.int64(layout[piece, _ROWS]) - 1)
-        fraction, count = place - below, np.int64(layout[piece, _CELLS])
-
-        bits, state = next_bits(state)
-        row = below + np.int64(np.int64(bits >> np.uint64(44)) * 2.0**-20 + 2.0**-21 < fraction)
-        choice = np.int64(bits & np.uint64(2**44 - 1)) * 2.0**-44 * count
-        first = np.int64(layout[piece, _FIRST_ENTRY]) + row * count
-        column = np.int64(choice)
-        entry = np.uint64(first + column)
-        alias = np.int64(entries[entry, _ALIAS])
-        cell = alias + (column - alias) * np.int64(choice - column < entries[entry, _KEEP])
-
-        bits, state = next_bits(state)
-        u = np.int64(bits >> np.uint64(11)) * 2.0**-53
-        across = u + entries[np.uint64(first + cell), _TILT] * u * (1.0 - u)
-        index = np.uint64(np.int64(layout[piece, _FIRST_CELL]) + cell)
-        frame = np.uint64(np.int64(layout[piece, _FIRST_ROW]) + below)
-        after = frame + np.uint64(1)
-        centre = frames[frame, 0] + fraction * (frames[after, 0] - frames[frame, 0])
-        spread = frames[frame, 1] + fraction * (frames[after, 1] - frames[frame, 1])
-        v = centre + spread * (table.cells[index, 0] + across * table.cells[index, 1])
-        positions[path] = v
-        if not math.isinf(v):
-            least, greatest = min(least, v), max(greatest, v)
+    reals, indices = np.empty((_BATCH, 4)), np.empty((_BATCH, 4), np.uint64)
+    for begin in range(0, positions.size, _BATCH):
+        count = np.uint64(0)
+        for path in range(begin, min(begin + _BATCH, positions.size)):
+            v = positions[np.uint64(path)]
+            reals[count, 0] = min(max(v, table.limits[0]), table.limits[1])
+            indices[count, 0] = path
+            count += np.uint64(abs(v) < math.inf)
+        for n in range(count):
+            indices[n, 1] = interval_of(table.bounds, reals[n, 0])
+        for n in range(count):
+            piece = indices[n, 1]
+            place = (reals[n, 0] - table.bounds[piece]) * table.scales[piece]
+            below = min(np.int64(place), layout[piece, _ROWS] - 1)
+            fraction, frame = place - below, np.uint64(layout[piece, _FIRST_ROW] + below)
+            after = frame + np.uint64(1)
+            reals[n, 0] = frames[frame, 0] + fraction * (frames[after, 0] - frames[frame, 0])
+            reals[n, 1] = frames[frame, 1] + fraction * (frames[after, 1] - frames[frame, 1])
+            bits, state = next_bits(state)
+            row = below + np.int64(np.int64(bits >> np.uint64(44)) + 0.5 < fraction * 2.0**20)
+            choice = np.int64(bits & np.uint64(2**44 - 1)) * layout[piece, _CELLS]
+            indices[n, 1] = layout[piece, _FIRST_CELL]
+            indices[n, 2] = layout[piece, _FIRST_ENTRY] + row * layout[piece, _CELLS]
+            indices[n, 3], reals[n, 2] = choice >> 44, (choice & (2**44 - 1)) * 2.0**-44
+        for n in range(count):
+            entry = indices[n, 2] + indices[n, 3]
+            keep = -np.int64(reals[n, 2] < entries[entry, _KEEP])
+            indices[n, 3] = (np.int64(indices[n, 3]) & keep) | (
+                np.int64(entries[entry, _ALIAS]) & ~keep
+            )
+        for n in range(count):
+            bits, state = next_bits(state)
+            u, cell = np.int64(bits >> np.uint64(11)) * 2.0**-53, indices[n, 1] + indices[n, 3]
+            across = u + entries[indices[n, 2] + indices[n, 3], _TILT] * u * (1.0 - u)
+            v = reals[n, 0] + reals[n, 1] * (table.cells[cell, 0] + across * table.cells[cell, 1])
+            positions[indices[n, 0]] = v
+            if abs(v) < math.inf:
+                least, greatest = min(least, v), max(greatest, v)
     extent[0], extent[1] = least, greatest
 
 
