@@ -114,7 +114,7 @@ class Stepper:
         for index, mesh in enumerate(self.meshes):
             weights = np.abs(masses.T if index else masses) * mesh.live[:, None] + 1e-300
             weights /= weights.sum()
-            velocity = np.vdot(mesh.merged(operator.lines[index].velocity.T), weights.T)
+            velocity = np.sum(mesh.merged(operator.lines[index].velocity.T) * weights.T)
             marginal = weights.sum(axis=1)
             variance = marginal @ (mesh.nodes - marginal @ mesh.nodes) ** 2
             rate = 2 * marginal @ operator.diffusivities[index]

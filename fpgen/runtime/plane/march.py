@@ -6,6 +6,7 @@ import numpy as np
 
 from fpgen.runtime.plane.adapt import Gauge, Verdict, meshes_on
 from fpgen.runtime.plane.adi import ORDER, Glide, Meshes, Stepper
+from fpgen.runtime.plane.algebra import on_both_axes
 from fpgen.runtime.plane.axis import Array
 from fpgen.runtime.plane.leap import leap
 from fpgen.runtime.plane.mesh import OPEN, Mesh
@@ -166,7 +167,10 @@ class _March:
         first, second = (
             new.projection_from(old) for new, old in zip(meshes, self.stepper.meshes, strict=True)
         )
-        self.stepper, self.masses = Stepper(self.problem, meshes), first @ self.masses @ second.T
+        self.stepper, self.masses = (
+            Stepper(self.problem, meshes),
+            on_both_axes(first, self.masses, second),
+        )
 
     def _empty_sinks(self) -> None:
         """What has left the window is gone, and shows in the total mass."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
+from fpgen.runtime.plane.algebra import product
 from fpgen.runtime.plane.axis import Array, Indices
 
 OPEN, ABSORBING, CLOSED = range(3)
@@ -184,7 +185,9 @@ class Mesh:
     def masses_below(self, v: Array) -> Array:
         """For each point and then for infinity, the row that takes node masses to the cdf."""
         places, weights = self._quadrature(v)
-        rows = ((places < np.append(v, np.inf)[:, None]) * weights) @ self.densities_at(places)
+        rows = product(
+            (places < np.append(v, np.inf)[:, None]) * weights, self.densities_at(places)
+        )
         rows[:, 0] += self.ends[0].kind == ABSORBING
         rows[-1, -1] += self.ends[1].kind == ABSORBING
         return rows
@@ -193,7 +196,7 @@ class Mesh:
         """The matrix that carries node masses over, keeping each element's moments."""
         v, weights = old._quadrature(self.edges)
         weights = weights * ((v > self.edges[0]) & (v < self.edges[-1]))
-        matrix = (self.masses_of_points(v).T * weights) @ old.densities_at(v)
+        matrix = product(self.masses_of_points(v).T * weights, old.densities_at(v))
         for side in range(2):
             if old.ends[side].kind == ABSORBING and self.ends[side].kind == ABSORBING:
                 matrix[-side, -side] = 1.0

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.plane.algebra import on_both_axes
 from fpgen.runtime.plane.axis import Array, Indices
 from fpgen.runtime.plane.mesh import ABSORBING, Mesh
 from fpgen.runtime.plane.solution import Surface
@@ -48,10 +49,12 @@ def build_envelope(surface: Surface) -> Envelope:
     (rows, row_series, row_values), (columns, column_series, column_values) = map(
         _cut, surface.meshes
     )
-    series = np.tensordot(row_series, surface.masses @ column_series.transpose(0, 2, 1), (2, 1))
+    flat = [each.reshape(-1, each.shape[2]) for each in (row_series, column_series)]
+    series = on_both_axes(flat[0], surface.masses, flat[1])
+    series = series.reshape(*row_series.shape[:2], *column_series.shape[:2])
     series = np.ascontiguousarray(series.transpose(0, 2, 1, 3))
     # Three points across each cell, and a margin for the bend between them.
-    values = row_values @ surface.masses @ column_values.T
+    values = on_both_axes(row_values, surface.masses, column_values)
     values = values.reshape(rows.span.size, 3, columns.span.size, 3).transpose(1, 3, 0, 2).copy()
     bends = [np.abs(np.diff(values, 2, axis=k)).max(axis=(0, 1)) for k in range(2)]
     margin = (bends[0] + bends[1]) / 2

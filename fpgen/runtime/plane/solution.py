@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 
 from fpgen.runtime.plane.adapt import level_with_mass_below, smoothed
 from fpgen.runtime.plane.adi import Meshes
+from fpgen.runtime.plane.algebra import on_both_axes
 from fpgen.runtime.plane.axis import Array, Mask, coordinate, located
 from fpgen.runtime.plane.march import march
 from fpgen.runtime.plane.mesh import CLOSED, OPEN, Mesh
@@ -204,7 +205,7 @@ def _disagreement(fine: Surface, coarse: Surface, tail: float) -> tuple[float, f
         old.densities_at(new.nodes[new.live])
         for old, new in zip(coarse.meshes, fine.meshes, strict=True)
     )
-    ratios = (rows @ coarse.masses @ columns.T)[wanted] / density[wanted]
+    ratios = on_both_axes(rows, coarse.masses, columns)[wanted] / density[wanted]
     errors.append(np.abs(ratios - 1).max())
     return float(np.max(errors)), math.log(floor)
 
@@ -231,4 +232,4 @@ def _shaped(index: int, v: Array, *surfaces: Surface) -> Mask:
 def _joint_cdf(surface: Surface, points: list[Array]) -> Array:
     """On the grid of two arrays of w, with the walls' masses included."""
     first, second = map(Mesh.masses_below, surface.meshes, points)
-    return first @ surface.masses @ second.T
+    return on_both_axes(first, surface.masses, second)

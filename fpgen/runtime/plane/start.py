@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.linalg import expm
 
 from fpgen.runtime.plane.adapt import Gauge, Verdict, lay_out, meshes_on, window_around
 from fpgen.runtime.plane.adi import Meshes, Stepper, lines_along
+from fpgen.runtime.plane.algebra import exponential
 from fpgen.runtime.plane.axis import Array
 from fpgen.runtime.plane.problem import Effort, Problem
 
@@ -118,4 +118,4 @@ def _alone(problem: Problem, meshes: Meshes, index: int, elapsed: float) -> Arra
     for node in (0, -1):
         if start == mesh.edges[node] and not mesh.live[node]:
             return np.eye(mesh.size)[node]
-    return expm(elapsed * mesh.dense(blocks)) @ mesh.masses_of_points(start)[0]
+    return exponential(elapsed * mesh.dense(blocks)) @ mesh.masses_of_points(start)[0]

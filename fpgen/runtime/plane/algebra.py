@@ -1,0 +1,46 @@
+"""Products of small matrices that are mostly zeros.
+
+BLAS would spread each over threads, which is many times slower once the cores are busy, as they
+are under a pool of workers.
+"""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.jit import compiled
+from fpgen.runtime.plane.axis import Array
+
+_TAYLOR_TERMS = 16
+
+
+def product(sparse: Array, dense: Array) -> Array:
+    return _product(np.array(sparse, order="C"), np.array(dense, order="C"))
+
+
+def on_both_axes(first: Array, values: Array, second: Array) -> Array:
+    """first · values · secondᵀ."""
+    return product(first, product(second, values.T).T)
+
+
+def exponential(matrix: Array) -> Array:
+    """By scaling and squaring a Taylor series."""
+    squarings = max(math.frexp(np.abs(matrix).sum(axis=0).max())[1], 0)
+    scaled, result = matrix / 2.0**squarings, np.eye(len(matrix))
+    for order in range(_TAYLOR_TERMS, 0, -1):
+        result = np.eye(len(matrix)) + product(scaled, result) / order
+    for _ in range(squarings):
+        result = product(result, result)
+    return result
+
+
+@compiled
+def _product(sparse: Array, dense: Array) -> Array:
+    result = np.zeros((sparse.shape[0], dense.shape[1]))
+    for i in range(sparse.shape[0]):
+        for k in range(sparse.shape[1]):
+            entry = sparse[i, k]
+            if entry != 0.0:
+                for j in range(dense.shape[1]):
+                    result[i, j] += entry * dense[k, j]
+    return result
