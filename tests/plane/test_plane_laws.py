@@ -181,6 +181,17 @@ def test_mutation_and_selection_reach_wrights_stationary_law():
     np.testing.assert_allclose(law.logpdf(np.stack([x, y], axis=1)), exact, atol=1e-3)
 
 
+def test_an_oscillator_settles_on_its_ring():
+    drift = ["x*(1 - x^2 - y^2) - 2*y", "y*(1 - x^2 - y^2) + 2*x"]
+    model = fpgen.Diffusion(["x", "y"], drift, [[0.5, 0], [0, 0.5]])
+    points = np.array([[0, 0], [0.6, -0.8], [-1.6, 0.3]])
+    # The squared radius is normal, cut off at zero.
+    squared = stats.truncnorm(-2, np.inf, loc=1, scale=0.5)
+    exact = squared.logpdf((points**2).sum(axis=1)) - math.log(math.pi)
+    law = fpgen.build(model)().transition([0.5, 0], 200)
+    np.testing.assert_allclose(law.logpdf(points), exact, atol=1e-3)
+
+
 def test_time_dependent_coefficients_and_a_jump_in_time():
     drift = ["sin(t)", "Piecewise((3, t < 1.2), (-2, True))"]
     process = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, "t"]]))()

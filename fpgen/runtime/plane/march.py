@@ -41,13 +41,23 @@ def _shifted(meshes: Meshes, shifts: Array) -> Meshes:
     return first, second
 
 
+def _without_leaks(meshes: Meshes, masses: Array) -> Array:
+    """What has left the window is gone, and shows in the total mass."""
+    kept = masses.copy()
+    for mesh, rows in zip(meshes, (kept, kept.T), strict=True):
+        for node in (0, -1):
+            if mesh.ends[node].kind == OPEN:
+                rows[node] = 0.0
+    return kept
+
+
 class _March:
     def __init__(self, problem: Problem, effort: Effort) -> None:
         self.problem, self.effort = problem, effort
         allowed = _MOST_SLACK * effort.tolerance
         self.elapsed, meshes, self.masses = first_law(problem, effort.at(0.02), allowed)
         self.stepper = Stepper(problem, meshes)
-        self._empty_sinks()
+        self.masses = _without_leaks(self.stepper.meshes, self.masses)
         self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
         self._is_unshaped = False
         self._last_pace: tuple[Array, float] | None = None
@@ -69,6 +79,10 @@ class _March:
             if leaping:
                 before = Gauge(meshes, self.masses, effort)
                 trial, error = leap(self.stepper, before, step, effort.tolerance)
+                # Over so long, ripple alone carries a trace of mass out, however wide the window.
+                emptied = _without_leaks(meshes, trial)
+                if np.abs(trial - emptied).sum() < 1e3 * effort.tail * effort.tolerance:
+                    trial = emptied
             elif glide is None:
                 trial, error = self.stepper.step(self.masses, clock, step)
             else:
@@ -102,7 +116,7 @@ class _March:
             if verdict.spoilt and glide is not None:
                 edges = [self._drawn_back(k, edges[k], glide.velocity[k] * step) for k in range(2)]
             self._move_to(edges)
-        self._empty_sinks()
+        self.masses = _without_leaks(self.stepper.meshes, self.masses)
 
     def _next_step(self, left: float, leaping: bool) -> float:
         length = min(self._leap_length, 100 * self.elapsed) if leaping else self._length
@@ -171,10 +185,3 @@ class _March:
             Stepper(self.problem, meshes),
             on_both_axes(first, self.masses, second),
         )
-
-    def _empty_sinks(self) -> None:
-        """What has left the window is gone, and shows in the total mass."""
-        for mesh, rows in zip(self.stepper.meshes, (self.masses, self.masses.T), strict=True):
-            for node in (0, -1):
-                if mesh.ends[node].kind == OPEN:
-                    rows[node] = 0.0
