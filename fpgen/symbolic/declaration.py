@@ -210,7 +210,18 @@ def _read_end(value: object, open_end: sp.Expr, given: dict[str, sp.Symbol]) -> 
         return -_INFINITIES[word] if value.strip()[0] in "-−" else _INFINITIES[word]
     if isinstance(value, (numbers.Real, sp.Number)) and value in (math.inf, -math.inf):
         return sp.oo if value == math.inf else -sp.oo
+    if isinstance(value, float) and math.isfinite(value) and (exact := _named_constant(value)):
+        return exact
     return read_formula(value, "domain", given)
+
+
+def _named_constant(end: float) -> sp.Expr | None:
+    """`np.pi / 2` and `2**0.5` stand for the exact numbers, where a coefficient may be singular."""
+    if not 0.01 < abs(end) < 100 or end == round(end, 8):
+        return None
+    multiple = sp.Rational(end / math.pi).limit_denominator(12) * sp.pi
+    root = sp.sign(end) * sp.sqrt(sp.Rational(end * end).limit_denominator(12))
+    return next((exact for exact in (multiple, root) if float(exact) == end), None)
 
 
 def _read_walls(value: object) -> Walls:

@@ -18,7 +18,6 @@ from fpgen.symbolic.evaluation import ImplicitInverse
 from fpgen.symbolic.frame import Frame, UnsupportedNoise, find_frames
 from fpgen.symbolic.gaussian import NotGaussian, as_linear_sde, gaussian_terms
 from fpgen.symbolic.names import TIME, Namer, sorted_symbols
-from fpgen.symbolic.noise_checks import jump_of
 from fpgen.symbolic.recipe import GaussianForm, Recipe, merge
 from fpgen.symbolic.theorem import ratio_coefficients
 from fpgen.symbolic.tidy import shortest, tidy
@@ -364,14 +363,7 @@ class Derivation:
     def _obstacle(self) -> str | None:
         target = self.target
         if len(target.states) == 1:
-            jump = jump_of(target.noise[0], target.states[0], target.domain[0])
-            if jump is None:
-                return None
-            return (
-                f"diffusion={target.noise[0]} jumps at {target.states[0]} = {jump}, where the "
-                "density jumps too and the ratio PDE does not hold. Make the diffusion continuous "
-                "in the state, for instance with a steep tanh."
-            )
+            return None
         try:
             self.frames_of(target)
         except UnsupportedNoise as reason:

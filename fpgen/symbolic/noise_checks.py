@@ -7,7 +7,7 @@ import sympy as sp
 
 from fpgen.errors import ModelError
 from fpgen.symbolic import probes
-from fpgen.symbolic.calculus import linear_parts, switches
+from fpgen.symbolic.calculus import linear_parts
 from fpgen.symbolic.declaration import Interval
 from fpgen.symbolic.evaluation import Evaluator, Real, Undefined
 from fpgen.symbolic.tidy import factor
@@ -46,23 +46,6 @@ def check_noise(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
                 f"diffusion={noise} changes sign between {state} = {float(left):.4g} and "
                 f"{float(right):.4g}, {where}. {_ADVICE}"
             )
-
-
-def jump_of(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> sp.Expr | None:
-    """A point inside the domain where the noise is seen to jump."""
-    at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
-    for switch in switches(noise):
-        if switch.has(state) and (line := linear_parts(switch, state)):
-            root = -line[1] / line[0]
-            try:
-                left, right = (
-                    abs(_beside(noise, state, root, at, side * 1e-30)) for side in (-1, 1)
-                )
-                if probes.is_inside(at, domain, at(root)) and abs(left - right) > 1e-6 * right:
-                    return root
-            except Undefined:
-                continue
-    return None
 
 
 def _plain_roots(node: sp.Expr, state: sp.Symbol) -> Iterator[sp.Expr]:

@@ -26,10 +26,12 @@ Builder = Callable[..., sp.Expr]
 
 _TRIGONOMETRIC = ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
 _OTHER_UNARY = ["cot", "sec", "csc", "coth", "sech", "csch", "exp", "sqrt", "erf", "erfc", "sign"]
+_ROUNDING = {"floor": sp.floor, "ceil": sp.ceiling, "ceiling": sp.ceiling}
 _ONE, _TWO, _SEVERAL = range(1, 2), range(2, 3), range(2, limits.MAX_CHOICES + 1)
 _FUNCTIONS: dict[str, tuple[Builder, range]] = {
     **{name: (getattr(sp, name), _ONE) for name in _TRIGONOMETRIC + _OTHER_UNARY},
     **{a + f: (getattr(sp, "a" + f), _ONE) for f in _TRIGONOMETRIC for a in ("a", "arc")},
+    **{name: (function, _ONE) for name, function in _ROUNDING.items()},
     **dict.fromkeys(["abs", "Abs"], (sp.Abs, _ONE)),
     **dict.fromkeys(["max", "Max"], (sp.Max, _SEVERAL)),
     **dict.fromkeys(["min", "Min"], (sp.Min, _SEVERAL)),
@@ -132,6 +134,10 @@ class _Parser:
         if token.kind == "end":
             self.fail(f"it ends where {wanted} should follow. Complete the formula.")
         before = self.tokens[self.index - 1]
+        if token.text == "if":
+            self.fail("there is no `if`. Write Piecewise((1, x < 0), (-1, True)).")
+        if token.text == "." and before.kind == "name":
+            self.fail(f"functions need no prefix. Leave out {before.text + '.'!r}.")
         starts_factor = token.kind != "mark" or token.text in ("(", "√")
         if starts_factor and (before.kind in ("name", "number") or before.text == ")"):
             if before.text in self.functions and before.text not in _FACTORIAL_LIKE:

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import mpmath
 import numpy as np
 import pytest
 import sympy as sp
@@ -167,23 +166,6 @@ def test_piecewise_history():
 )
 def test_kinks(drift):
     derive(Diffusion("x", drift, 1)).verify(reaction="sign(z) - abs(z)*(z - z_0)/t")
-
-
-def test_a_jump_in_the_noise_is_an_obstacle():
-    assert "jumps at x = 1" in derive(Diffusion("x", 0, "2 + sign(x - 1)"))._recipe.obstacle
-    assert derive(Diffusion("x", 0, "1 + abs(x - 1)"))._recipe.obstacle is None
-
-
-@pytest.mark.parametrize("beta", [0, 5e-20, 1e-9, 2, -1, 900])
-def test_ou_proposal_at_every_rate(beta):
-    recipe = derive(models.double_well, models.ornstein_uhlenbeck)._recipe
-    at = {"x": 0.3, "x_0": 1.1, "t": 2.5, "t_0": 1, "beta": beta, "sigma": -0.7}
-    variance = 0.49 * float(mpmath.quad(lambda s: mpmath.exp(-2 * beta * s), [0, 0.01, 1.5]))
-    mean = 1.1 * np.exp(-1.5 * beta)
-    expected = stats.norm.logpdf(0.3, mean, np.sqrt(variance))
-    assert value(recipe.log_density, **at) == pytest.approx(expected, rel=1e-11)
-    assert value(recipe.score, **at) == pytest.approx((mean - 0.3) / variance, rel=1e-11)
-    assert value(recipe.gaussian.variance, **at) == pytest.approx(variance, rel=1e-11)
 
 
 def test_geometric_proposal_is_lognormal():

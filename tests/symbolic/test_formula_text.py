@@ -61,7 +61,7 @@ def test_asks_for_the_multiplication_sign(text):
         ("sqr(x)", "did you mean sqrt"),
         ("sin x", "needs parentheses"),
         ("sin(x, 1)", "takes 1 argument"),
-        ("np.sin(x)", "character 3"),
+        ("np.sin(x)", "Leave out .np."),
         ("x[0]", "character 2"),
         ("x < 1", "not a number"),
         ("1/0", "not a finite real"),
