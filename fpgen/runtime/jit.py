@@ -21,6 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath flag, not even fused multiply-add: what gets fused depends on what was inlined, and
 # one seed must give the same draws from freshly compiled code as from cached code.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_rewrites": True}
+_SIGNALS = [
+    getattr(_signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(_signal, name)
+]
 _RUNTIME = Path(__file__).parent
 _IMPORT = re.compile(r"^from fpgen\.runtime\.([\w.]+) import", re.MULTILINE)
 
@@ -77,18 +80,20 @@ def compiled(function: Function) -> Function:
             return dispatcher(*arguments)
         if not dispatcher.overloads:
             dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        # numba runs Python code to hand back a result, and crashes if Ctrl-C raises inside that.
+        # numba runs Python code to hand back a result, and crashes if a signal's handler, such as
+        # that of Ctrl-C, raises inside it. So signals wait until the call is over.
         held: list[Any] = []
-        handler = _signal.getsignal(_signal.SIGINT)
-        if not callable(handler):
-            return dispatcher(*arguments)
-        _signal.signal(_signal.SIGINT, lambda *caught: held.append(caught))
+        handlers = {number: _signal.getsignal(number) for number in _SIGNALS}
+        handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
         try:
+            for number in handlers:
+                _signal.signal(number, lambda *caught: held.append(caught))
             return dispatcher(*arguments)
         finally:
-            _signal.signal(_signal.SIGINT, handler)
-            if held:
-                handler(*held[0])
+            for number, handler in handlers.items():
+                _signal.signal(number, handler)
+            for number, frame in held:
+                handlers[number](number, frame)
 
     return cast(Function, call)
 

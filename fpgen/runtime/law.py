@@ -146,6 +146,9 @@ class Law:
         x = as_array("x", x)
         proposal = Proposal(self._process, self._x0, self._t0)
         lo, hi = self._process._domain
+        for side, end in enumerate((lo, hi)):
+            # On a wall both densities may be zero or infinite.
+            x = np.where(x == end, self._process._dynamics.just_inside(side), x)
         with np.errstate(all="ignore"):
             ratio = np.exp(self.logpdf(x) - proposal.logpdf(x, self._t))
         return np.where((x < lo) | (x > hi), 0.0, ratio)[()]

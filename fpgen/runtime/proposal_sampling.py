@@ -20,7 +20,7 @@ _BATCH = 2**18
 # V is searched until the target's density has fallen by this many e-folds: 15 standard deviations.
 _DEPTH = 112.0
 _TAIL_STEPS = 100
-_ALTERNATIVE = 'Sample with method="auto", which needs no bound, or build with a closer proposal.'
+_ALTERNATIVE = 'Use sample with method="auto" or paths, which need no bound, or a closer proposal.'
 
 
 def ratio_bound(law: "Law") -> float:

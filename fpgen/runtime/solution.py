@@ -72,7 +72,7 @@ def solve(
     advice = (
         f"It reached {reached:.1e}: pass a tol above that."
         if reached < 1
-        else "Check that the drift and noise are finite there, or pass a larger tol."
+        else "Try a larger tol. The manual's page on accuracy lists the models that end like this."
     )
     raise AccuracyError(
         f"The law of {dynamics.name} from x0={chart.origin:.6g} at t={t0 + durations[-1]:.6g} "

@@ -47,7 +47,8 @@ class Solver:
         given = {spellings[name]: value for name, value in parameters.items()}
         missing = [name for name in self.parameters if name not in given]
         if missing:
-            raise InputError(f"{model} needs a value for {', '.join(missing)}. {known}")
+            hint = " The exponential is written exp(x)." if "e" in missing else ""
+            raise InputError(f"{model} needs a value for {', '.join(missing)}. {known}{hint}")
         values = [as_number(name, given[name]) for name in self.parameters]
         if len(self._kernels.states) == 2:
             from fpgen.runtime.plane.process import PlaneProcess

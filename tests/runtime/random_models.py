@@ -215,7 +215,16 @@ def on_the_line(rng):
             "a*Abs(y) - (c + 3)*y + b*Max(1 - y, 0)/4",
         ]
     )
-    noise = rng.choice(["s", "s", "s*sqrt(1 + y**2)", "s*(2 + sin(y))/2", "s*(1 + Abs(tanh(y)))"])
+    noise = rng.choice(
+        [
+            "s",
+            "s",
+            "s*sqrt(1 + y**2)",
+            "s*(2 + sin(y))/2",
+            "s*(1 + Abs(tanh(y)))",
+            "s*(1 + Heaviside(y))",
+        ]
+    )
     case = Case(rng, str(drift), str(noise), a=a, b=b, c=c, s=spread(rng, 0.25, 1.5))
     t = spread(rng, 1e-3, 3 if "y**2" in noise else 100)
     return case, lambda: case.miss_in_balance(rng, rng.normal(), t, kinks=(0, 0.5, 1))

@@ -110,3 +110,10 @@ def test_thinning_bridges_the_gaps():
 def test_thinning_refuses_an_unbounded_ratio():
     with pytest.raises(fpgen.InputError, match="unbounded"):
         solver_of("3", "1")().thin(0, [0, 1])
+
+
+def test_a_brownian_excursion():
+    bridges = solver_of("1/x", "1", HALF_LINE)().bridges(
+        0, 0, np.linspace(0, 1, 11), 200_000, rng=7
+    )
+    assert_distributed_as(bridges[:, 5], stats.chi(3, scale=0.5), 5e-4)

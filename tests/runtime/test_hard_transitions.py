@@ -150,3 +150,24 @@ def test_moments_in_heavy_tails():
         ready("ckls", kappa=0.6, theta=0.07, sigma=1.3, alpha=1.5).transition(0.08, 1).variance()
         == np.inf
     )
+
+
+@pytest.mark.parametrize("x0", [0, 0.3])
+def test_noise_that_jumps(x0):
+    """In its unit-diffusion coordinate this is Brownian motion, skewed at 0 by -1/3."""
+    law = solver_of("0", "Piecewise((1, x < 0), (2, True))")().transition(x0, 1)
+    x = np.array([-4, -1, -1e-9, 1e-9, 1, 8])
+    noise = np.where(x < 0, 1, 2)
+    z = x / noise
+    density = stats.norm.pdf(z - x0 / 2) - np.sign(z) / 3 * stats.norm.pdf(np.abs(z) + x0 / 2)
+    assert law.logpdf(x) == pytest.approx(np.log(density / noise), abs=1e-6)
+
+
+def test_a_float_for_pi_means_pi():
+    process = solver_of("cot(x)", "1", (0, np.pi))()
+    assert process.walls == ("entrance", "entrance")
+    assert process.transition(0.3, 30).pdf(1) == pytest.approx(2 / np.pi * np.sin(1) ** 2, rel=1e-6)
+
+
+def test_a_staircase_in_time():
+    assert solver_of("floor(t)", "1")().transition(0, 3.5).mean() == pytest.approx(4.5, abs=1e-6)

@@ -139,11 +139,16 @@ def _still_edges(problem: Problem, mesh: Mesh) -> tuple[int, int]:
         if k == 0 or k == panels:
             still = mesh.ends[side, ATTACHED] > 0.0
         else:
-            crowded = panels > _MANY_PANELS and problem.growth[side] == 0.0
-            still = is_kink(problem, mesh.edges[k]) or (crowded and 3 <= k <= panels - 3)
+            crowded = _is_crowded(problem, mesh, side) and 3 <= k <= panels - 3
+            still = crowded or is_kink(problem, mesh.edges[k])
         if still:
             first, last = min(first, k), k
     return first, last
+
+
+@bare
+def _is_crowded(problem: Problem, mesh: Mesh, side: int) -> bool:
+    return mesh.edges.size - 1 > _MANY_PANELS and problem.growth[side] == 0.0
 
 
 @bare
@@ -220,6 +225,8 @@ def _follow_tails(
             speed = min(
                 speed, 0.1 * abs(next_kink(problem, side, edges[end]) - edges[end]) / duration
             )
+        if _is_crowded(problem, mesh, side):
+            speed = max(speed, 0.0)  # It would crush its few moving panels. It is trimmed instead.
         peclet = (edges[panel + 1] - edges[panel]) * ((flow - speed) / a + fall)
         speeds[side] = speed
         closure[side, HELD_SLOPE] = (1 - 2 * side) * steepness

@@ -6,8 +6,10 @@ near a wall. Each panel is condensed onto its two edge fluxes, eight panels at a
 generated tridiagonal kernel finds the edge fluxes that keep the log density continuous.
 """
 
+import math
+
 from fpgen.runtime.chart import Array
-from fpgen.runtime.jit import bare
+from fpgen.runtime.jit import bare, inlined
 from fpgen.runtime.lanes import LANES, absolute, get, load, put, splat, store
 from fpgen.runtime.march.basis import (
     DEGREE,
@@ -73,7 +75,12 @@ def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, ste
         call(tridiagonal, (panels + 1, bands[0], bands[1], bands[2], bands[3]))
         for k in range(panels):
             put(work, EDGE_STEPS, k, bands[3, k])
-            put(work, EDGE_STEPS + 1, k, get(work, EDGE_STEPS + 1, k) + bands[3, k + 1])
+            put(
+                work,
+                EDGE_STEPS + 1,
+                k,
+                get(work, EDGE_STEPS + 1, k) + _flux_ratio(work, k + 1, panels) * bands[3, k + 1],
+            )
         for block in range(0, panels, LANES):
             _expand(work, block, step)
         converged = True
@@ -227,22 +234,27 @@ def _condense(work: Array, block: int) -> None:
         store(work, EDGE_RATES + 3 * side + 2, block, per_right)
 
 
+@inlined
+def _flux_ratio(work: Array, edge: int, panels: int) -> float:
+    """F before an edge over F after it. Where the density jumps, it is F·p that is continuous."""
+    jump = get(work, JUMP, edge) if edge < panels else 0.0
+    return math.exp(jump) if jump != 0.0 else 1.0
+
+
 @bare
 def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None:
     """The unknown at an edge corrects the flux guessed by the panel on its right, if any."""
     panels, left, right = bands.shape[1] - 1, EDGE_RATES, EDGE_RATES + 3
     for k in range(panels):
         guess = get(work, EDGE_FLUXES + 1, k)
-        put(
-            work,
-            EDGE_STEPS + 1,
-            k,
-            get(work, EDGE_FLUXES, k + 1) - guess if k + 1 < panels else 0.0,
-        )
+        beyond = get(work, EDGE_FLUXES, k + 1) if k + 1 < panels else guess
+        put(work, EDGE_STEPS + 1, k, _flux_ratio(work, k + 1, panels) * beyond - guess)
     for k in range(1, panels):
         bands[0, k] = get(work, right + 1, k - 1)
-        bands[1, k] = get(work, right + 2, k - 1) - get(work, left + 1, k)
-        bands[2, k] = -get(work, left + 2, k)
+        bands[1, k] = _flux_ratio(work, k, panels) * get(work, right + 2, k - 1) - get(
+            work, left + 1, k
+        )
+        bands[2, k] = -_flux_ratio(work, k + 1, panels) * get(work, left + 2, k)
         after = get(work, left, k) + get(work, left + 2, k) * get(work, EDGE_STEPS + 1, k)
         before = get(work, right + 2, k - 1) * get(work, EDGE_STEPS + 1, k - 1)
         mismatch = get(work, BASE, k) - get(work, BASE + DEGREE, k - 1) - get(work, JUMP, k)
@@ -266,7 +278,8 @@ def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None
                 per_left += weight * get(work, response + 1, k)
                 per_right += weight * get(work, response + 2, k)
         edge = side * panels
-        bands[0, edge], bands[2, edge] = -side * per_left, (side - 1) * per_right
+        bands[0, edge] = -side * per_left
+        bands[2, edge] = (side - 1) * per_right * _flux_ratio(work, 1, panels)
         bands[1, edge] = 1.0 - (per_right if side else per_left)
         constant += per_right * get(work, EDGE_STEPS + 1, k)
         bands[3, edge] = constant - get(work, EDGE_FLUXES + side, k)

@@ -6,7 +6,7 @@ chance of it, for an absorbing wall). That needs no reversibility, so models may
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fpgen.runtime.tables.paths import fill_steps, step_keys
 from fpgen.runtime.tables.starts import (
     Starts,
     atoms_wanted,
+    centre_and_spread,
     interpolation_error,
     nodes_on,
     weights_at,
@@ -30,6 +31,7 @@ from fpgen.runtime.tables.steps import StepLaw, StepTable
 
 _MOST_PIECES = 1_000
 _FLAT = np.zeros((2, 3))
+_ACROSS_A_PIECE = weights_at(np.linspace(-1, 1, 201), -1, 1)
 
 
 def draw_bridges(
@@ -87,7 +89,7 @@ class _Bridge:
         # pass, and cut off at the ends that it has a chance of exp(-_end_depth) to pass.
         self._start_depth = 4.0 - math.log(tol)
         self._end_depth = self._start_depth + 2.0 - math.log(tol)
-        self._depth = surprise + self._end_depth + 2.0
+        self._depth = surprise + self._end_depth + 6.0
         # Deep in a tail the solver's tolerance is relative, and here it must be absolute.
         solver_tol = 0.3 * tol / max(1.0, surprise / 2)
         self._effort = solver_tol, self._depth, atoms_wanted(self._v1, self._depth)
@@ -116,19 +118,14 @@ class _Bridge:
             return math.log(max(law.atoms[self._v1 > 0], min(self._effort[2])))
         return float(log_density(law.profile, np.array([self._v1 - origin]))[0])
 
-    def _onward_from(self, v: float, wanted: Indices) -> Array:
-        """log h at each inner time. Those not wanted may be left at zero."""
-        starts, inner, end = self._starts, self._times[1:-1], self._times[-1]
-        logs = np.zeros(inner.size)
+    def _onward_laws(self, v: float, wanted: Indices) -> list[Solution]:
+        """The laws at the last time, from v at each of the wanted inner times."""
+        starts, inner, end = self._starts, self._times[1:-1][wanted], self._times[-1]
         if starts.dynamics.time_dependent:
-            laws = [
-                starts.solve(v, float(t0), [float(end - t0)], *self._effort)[0]
-                for t0 in inner[wanted]
+            return [
+                starts.solve(v, t0, [float(end - t0)], *self._effort)[0] for t0 in inner.tolist()
             ]
-        else:
-            laws = starts.solve(v, 0.0, (end - inner[wanted])[::-1].tolist(), *self._effort)[::-1]
-        logs[wanted] = [self._arrival(law, v) for law in laws]
-        return logs
+        return starts.solve(v, 0.0, (end - inner)[::-1].tolist(), *self._effort)[::-1]
 
     def _fit_onward(self) -> list[Profile]:
         """log h as a polynomial on pieces, accurate wherever the bridge may be."""
@@ -141,25 +138,53 @@ class _Bridge:
             lo, hi, wanted = waiting.pop()
             wanted = wanted[(reached[wanted, 0] < hi) & (reached[wanted, 1] > lo)]
             if wanted.size and not self._starts.kinks_between(lo, hi).size:
-                values = np.array([self._onward_from(v, wanted) for v in nodes_on(lo, hi).tolist()])
-                errors, v = interpolation_error(values), np.linspace(lo, hi, 201)
-                fitted, unfit = weights_at(v, lo, hi) @ values, []
-                for k in wanted.tolist():
-                    joint = log_density(self._forward[k].profile, v - self._v0) + fitted[:, k]
-                    chance = joint.max() + math.log(hi - lo) - self._log_total + 10 * errors[k]
+                nodes, unfit = nodes_on(lo, hi).tolist(), []
+                solved = zip(*(self._onward_laws(v, wanted) for v in nodes), strict=True)
+                for k, laws in zip(wanted.tolist(), solved, strict=True):
+                    values = np.array(
+                        [self._arrival(*pair) for pair in zip(laws, nodes, strict=True)]
+                    )
+                    error = float(interpolation_error(values))
+                    chance = self._log_chance(k, nodes, laws, values, error)
                     if chance < -self._end_depth:
                         continue
-                    if errors[k] > min(
+                    if error > min(
                         0.2 * self._tol * math.exp(max(-chance - self._start_depth, 0.0)), 0.1
                     ):
                         unfit.append(k)
                     else:
-                        pieces[k].append((lo, hi, values[:, k]))
+                        pieces[k].append((lo, hi, values))
                 wanted = np.array(unfit, dtype=np.intp)
             if wanted.size:
                 middle = self._starts.split_point(lo, hi)
+                if not lo < middle < hi:
+                    break
                 waiting += [(middle, hi, wanted), (lo, middle, wanted)]
         raise self._failure("the chance of reaching x1 changes too quickly with the state")
+
+    def _log_chance(
+        self, k: int, nodes: list[float], laws: Sequence[Solution], values: Array, error: float
+    ) -> float:
+        """A bound on the chance that the bridge is on a piece, from log h on its nodes."""
+        lo, hi = nodes[0], nodes[-1]
+        v = np.linspace(lo, hi, len(_ACROSS_A_PIECE))
+        forward = (
+            log_density(self._forward[k].profile, v - self._v0)
+            + math.log(hi - lo)
+            - self._log_total
+        )
+        chance = float((forward + _ACROSS_A_PIECE @ values).max()) + 10 * error
+        if error < 0.01 or math.isinf(self._v1) or any(law.mesh is None for law in laws):
+            return chance
+        # Values from beyond the solved depth are rough, but lie below those at that depth. On a
+        # piece no wider than a few of the laws, no peak of h can hide between the nodes.
+        if hi - lo > 8 * min(centre_and_spread(law.profile, law.cells)[1] for law in laws[::5]):
+            return chance
+        highest = max(
+            log_density(law.profile, np.clip([self._v1 - node], *law.trusted))[0]
+            for law, node in zip(laws, nodes, strict=True)
+        )
+        return min(chance, float(forward.max() + highest) + 1.0)
 
     def _reached(self, law: Solution) -> Array:
         """Where a free path could be, and still matter."""
