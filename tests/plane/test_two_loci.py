@@ -73,6 +73,8 @@ def test_a_start_next_to_a_wall_and_a_time_when_all_is_over():
     lost, fixed = neutral_atoms(1e-5, 0.5)
     law = solver(h=0).transition([1e-5, 0], 0.5)
     assert law.regions[None, 0] == pytest.approx(1 - lost - fixed, rel=1e-3)
+    inside = solver(h=0).transition([1e-5, 0.5], 0.5).regions[None, None]
+    assert inside == pytest.approx((1 - lost - fixed) * (1 - sum(neutral_atoms(0.5, 0.5))), 1e-3)
     corners = solver(h=0).transition(START, 100).regions
     assert [corners[0, 0], corners[1, 0], corners[1, 1]] == pytest.approx([0.3, 0.2, 0.2], abs=1e-5)
 

@@ -81,7 +81,8 @@ class _March:
                 trial, error = leap(self.stepper, before, step, effort.tolerance)
                 # Over so long, ripple alone carries a trace of mass out, however wide the window.
                 emptied = _without_leaks(meshes, trial)
-                if np.abs(trial - emptied).sum() < 1e3 * effort.tail * effort.tolerance:
+                trace = 1e3 * effort.tail * effort.tolerance * before.mass
+                if np.abs(trial - emptied).sum() < trace:
                     trial = emptied
             elif glide is None:
                 trial, error = self.stepper.step(self.masses, clock, step)
