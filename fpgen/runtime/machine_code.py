@@ -24,6 +24,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from fpgen.runtime import cache
 
@@ -42,7 +43,8 @@ class Store(NullCache):
         self.content: bytes | None = None
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
+        # Not `context.refresh()`, which imports half of numba and scipy that only compiling needs.
+        rtsys.initialize(context)
         for folder in self.folders:
             if content := cache.read_entry(folder, self.name):
                 self.content = content
