@@ -13,7 +13,7 @@ demo: $(READY)
 		--output out/wright_fisher.npy --plot out/wright_fisher.png
 
 test: $(READY)
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check
