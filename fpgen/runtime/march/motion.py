@@ -225,8 +225,6 @@ def _follow_tails(
             speed = min(
                 speed, 0.1 * abs(next_kink(problem, side, edges[end]) - edges[end]) / duration
             )
-        if _is_crowded(problem, mesh, side):
-            speed = max(speed, 0.0)  # It would crush its few moving panels. It is trimmed instead.
         peclet = (edges[panel + 1] - edges[panel]) * ((flow - speed) / a + fall)
         speeds[side] = speed
         closure[side, HELD_SLOPE] = (1 - 2 * side) * steepness
