@@ -38,7 +38,8 @@ def as_number(name: str, value: Any) -> float:
 
 def as_times(times: Any) -> Array:
     """At least two finite times, in increasing order."""
-    first = np.asarray(times, dtype=object).ravel()[:1].tolist()
+    head = times.ravel()[:1] if isinstance(times, np.ndarray) else times
+    first = np.asarray(head, dtype=object).ravel()[:1].tolist()
     kind = getattr(getattr(times, "dtype", None), "kind", "f")
     if kind in "mM" or any(isinstance(time, _DATES) for time in first):
         raise InputError(

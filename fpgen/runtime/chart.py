@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.jit import bare, compiled, inlined
+from fpgen.runtime.jit import compiled, inlined
+from fpgen.runtime.lane_math import exp
+from fpgen.runtime.lanes import Lanes, absolute, if_less, splat
 
 Array = NDArray[np.float64]
 
@@ -77,33 +79,52 @@ def locate(chart: Chart, v: float) -> tuple[float, float, float, float, float]:
     return x, length * left, length * right, length * left * right, right - left
 
 
-@bare
-def coordinate(chart: Chart, x: float) -> tuple[float, float]:
-    """v and log(dx/dv) at a point strictly inside the domain."""
+@inlined
+def locate_lanes(chart: Chart, v: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """`locate`, for any chart but ARCSINH."""
+    far = splat(math.inf)
+    if chart.kind == LINEAR:
+        return chart.origin + v, far, far, splat(1.0), splat(0.0)
+    v = v * (-1.0 if chart.kind == LOG_ABOVE else 1.0)
+    growth, size = exp(v), absolute(v)
+    small = if_less(size, 1e-3, v, 0.0)
+    gain = small + small * small * (1 / 2 + small * (1 / 6 + small * (1 / 24 + small * (1 / 120))))
+    if chart.kind == LOG_ABOVE:
+        above = chart.above * growth
+        x = if_less(size, 1e-3, chart.origin - chart.above * gain, chart.hi - above)
+        return x, far, above, above, splat(-1.0)
+    below = chart.below * growth
+    if chart.kind == LOG_BELOW:
+        x = if_less(size, 1e-3, chart.origin + chart.below * gain, chart.lo + below)
+        return x, below, far, below, splat(1.0)
+    length, share = chart.below + chart.above, 1.0 / (chart.above + below)
+    left, right = if_less(below, far, below * share, 1.0), chart.above * share
+    x = if_less(left, right, chart.lo + length * left, chart.hi - length * right)
+    x = if_less(size, 1e-3, chart.origin + chart.below * right * gain, x)
+    return x, length * left, length * right, length * left * right, right - left
+
+
+@inlined
+def _coordinate(chart: Chart, x: float, at_origin: float) -> tuple[float, float]:
     if chart.kind == LINEAR:
         return x - chart.origin, 0.0
     if chart.kind == ARCSINH:
         v = math.asinh(x / chart.scale) - math.asinh(chart.origin / chart.scale)
         return v, math.log(math.hypot(chart.scale, x))
-    v, log_jacobian = 0.0, 0.0
+    lower = upper = 0.0
     if chart.kind != LOG_ABOVE:
-        step = _log_ratio(x - chart.lo, chart.below, x - chart.origin)
-        v += step
-        log_jacobian += step + math.log(chart.below)
+        lower = _log_ratio(x - chart.lo, chart.below, x - chart.origin)
     if chart.kind != LOG_BELOW:
-        step = _log_ratio(chart.hi - x, chart.above, chart.origin - x)
-        v -= step
-        log_jacobian += step + math.log(chart.above)
-    if chart.kind == LOGIT:
-        log_jacobian -= math.log(chart.below + chart.above)
-    return v, log_jacobian
+        upper = _log_ratio(chart.hi - x, chart.above, chart.origin - x)
+    return lower - upper, at_origin + lower + upper
 
 
-@bare
+@inlined
 def _log_ratio(distance: float, reference: float, difference: float) -> float:
     if abs(distance - reference) < 1e-3 * reference:
         return math.log1p(difference / reference)
-    return math.log(distance) - math.log(reference)
+    ratio = distance / reference
+    return math.log(ratio) if 1e-300 < ratio < 1e300 else math.log(distance) - math.log(reference)
 
 
 @compiled
@@ -117,8 +138,8 @@ def points(chart: Chart, v: Array) -> Array:
 
 @compiled
 def coordinates(chart: Chart, x: Array) -> Array:
-    """Rows of v and log(dx/dv)."""
-    rows = np.empty((2, x.size))
+    """Rows of v and log(dx/dv), at points strictly inside the domain."""
+    rows, at_origin = np.empty((2, x.size)), math.log(locate(chart, 0.0)[3])
     for i in range(x.size):
-        rows[0, i], rows[1, i] = coordinate(chart, x[i])
+        rows[0, i], rows[1, i] = _coordinate(chart, x[i], at_origin)
     return rows

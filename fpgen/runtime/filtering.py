@@ -17,11 +17,11 @@ from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.fitting import fitted_mesh
 from fpgen.runtime.march.mesh import ATOM, ATTACHED, LOG, Mesh
 from fpgen.runtime.march.problem import Clock, Effort
-from fpgen.runtime.march.result import finish
+from fpgen.runtime.march.result import BULK_DEPTH, finish
 from fpgen.runtime.march.run import MarchFailed, march
 from fpgen.runtime.prior import check_prior, prior_density
 from fpgen.runtime.profile import cells_of, log_density
-from fpgen.runtime.solution import BULK_DEPTH, TIGHTEST
+from fpgen.runtime.solution import TIGHTEST
 
 _MOST_PASSES = 12
 _DEEPEST = 30_000.0

@@ -1,7 +1,7 @@
-"""A vector of eight doubles for compiled code, so that eight small problems are solved at once.
+"""Vectors of eight doubles, or of eight 64-bit words, and their arithmetic in compiled code.
 
-LLVM does not vectorise short loops over arrays that might overlap. It lowers this type to
-whatever vector instructions the machine has.
+LLVM does not vectorise short loops over arrays that might overlap. It lowers these types to
+whatever vector instructions the machine has. Wherever a vector is expected, a number will do.
 """
 
 import operator
@@ -13,111 +13,115 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+Lanes = Any
+"""For annotations. The type exists only in compiled code."""
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class LanesType(types.Type):
+    def __init__(self, scalar: Any, element: Any) -> None:
+        super().__init__(name=f"Lanes({scalar})")
+        self.scalar, self.element, self.vector = scalar, element, ir.VectorType(element, LANES)
 
 
-_lanes = _LanesType()
+FLOATS = LanesType(types.float64, ir.DoubleType())
+WORDS = LanesType(types.uint64, ir.IntType(64))
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == _lanes:
-        return value
-    scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
+def as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments of a call, each as the type of its result."""
+    kind, vectors = signature.return_type, []
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-    return builder.shuffle_vector(first, first, everywhere)
+    for value, given in zip(arguments, signature.args, strict=True):
+        if given != kind:
+            scalar = context.cast(builder, value, given, kind.scalar)
+            first = builder.insert_element(kind.vector(None), scalar, ir.IntType(32)(0))
+            value = builder.shuffle_vector(first, first, everywhere)
+        vectors.append(value)
+    return vectors
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, item: Any) -> Any:
-    table = context.make_array(signature.args[0])(context, builder, arguments[0])
-    row, column = arguments[1:3]
-    lanes, rows = row.type(LANES), builder.extract_value(table.shape, 1)
-    line = builder.add(builder.mul(builder.udiv(column, lanes), rows), row)
-    offset = builder.add(builder.mul(line, lanes), builder.urem(column, lanes))
-    return builder.bitcast(builder.gep(table.data, [offset], inbounds=True), item.as_pointer())
-
-
-def _accessors(numba_type: Any, item: Any) -> tuple[Any, Any]:
-    @intrinsic
-    def read(typing: Any, table: Any, row: Any, column: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, signature, arguments, item), align=8)
-
-        return numba_type(table, types.intp, types.intp), emit
-
-    @intrinsic
-    def write(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            where = _address(context, builder, signature, arguments, item)
-            builder.store(arguments[3], where, align=8)
-            return context.get_dummy_value()
-
-        return types.none(table, types.intp, types.intp, numba_type), emit
-
-    return read, write
-
-
-# A table has the shape (blocks, rows, LANES), and is addressed by row and column. `get` and `put`
-# reach one entry; `load` and `store` reach LANES of them, from a column that is a multiple of it.
-get, put = _accessors(types.float64, ir.DoubleType())
-load, store = _accessors(_lanes, _VECTOR)
+def call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    prototype = ir.FunctionType(FLOATS.vector, [FLOATS.vector] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, vectors)
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _spread(context, builder, arguments[0], signature.args[0])
-
-    return _lanes(value), emit
+    return FLOATS(value), lambda *call: as_vectors(*call)[0]
 
 
 @intrinsic
 def absolute(typing: Any, value: Any) -> Any:
+    return FLOATS(FLOATS), lambda _, builder, __, values: call_llvm(builder, "fabs", *values)
+
+
+@intrinsic
+def floor(typing: Any, value: Any) -> Any:
+    return FLOATS(FLOATS), lambda _, builder, __, values: call_llvm(builder, "floor", *values)
+
+
+@intrinsic
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then if left < right else otherwise`, lane by lane."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        negative = builder.fcmp_ordered("<", arguments[0], ir.Constant(_VECTOR, None))
-        return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
+        first, second, *choices = as_vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered("<", first, second), *choices)
 
-    return _lanes(_lanes), emit
+    return FLOATS(left, right, then, otherwise), emit
 
 
-def _define(instruction: str, *operators: Any) -> None:
+@intrinsic
+def any_less(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        operands = [_spread(context, builder, *pair) for pair in pairs]
-        if instruction in ("fadd", "fsub") and getattr(operands[1], "opname", "") == "fmul":
+        vectors = as_vectors(context, builder, FLOATS(*signature.args), arguments)
+        mask = builder.bitcast(builder.fcmp_ordered("<", *vectors), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(left, right), emit
+
+
+@intrinsic
+def reinterpret(typing: Any, value: Any) -> Any:
+    """The same bits as the other type."""
+    other = WORDS if value == FLOATS else FLOATS
+    return other(value), lambda _, builder, __, values: builder.bitcast(values[0], other.vector)
+
+
+def _define(instructions: dict[LanesType, str], *operators: Any) -> None:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        instruction = instructions[signature.return_type]
+        first, second = as_vectors(context, builder, signature, arguments)
+        if instruction in ("fadd", "fsub") and getattr(second, "opname", "") == "fmul":
             # Fused here, where the source says so, and not wherever an optimiser might choose.
-            left, right = operands[1].operands
+            left, right = second.operands
             left = builder.fneg(left) if instruction == "fsub" else left
-            prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-            fused = cgutils.get_or_insert_function(
-                builder.module, prototype, f"llvm.fmuladd.v{LANES}f64"
-            )
-            return builder.call(fused, [left, right, operands[0]])
-        return getattr(builder, instruction)(*operands)
+            return call_llvm(builder, "fmuladd", left, right, first)
+        return getattr(builder, instruction)(first, second)
 
     def typer_for(context: Any) -> Any:
-        return lambda left, right: _lanes if _lanes in (left, right) else None
+        return lambda left, right: next((k for k in instructions if k in (left, right)), None)
 
     for operation in operators:
         type_callable(operation)(typer_for)
-        for pair in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
-            lower_builtin(operation, *pair)(emit)
+        for kind in instructions:
+            for pair in ((kind, kind), (kind, types.Number), (types.Number, kind)):
+                lower_builtin(operation, *pair)(emit)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv)
+_define({FLOATS: "fadd", WORDS: "add"}, operator.add, operator.iadd)
+_define({FLOATS: "fsub"}, operator.sub, operator.isub)
+_define({FLOATS: "fmul"}, operator.mul, operator.imul)
+_define({FLOATS: "fdiv"}, operator.truediv)
+_define({WORDS: "or_"}, operator.or_)
+_define({WORDS: "xor"}, operator.xor, operator.ixor)
+_define({WORDS: "shl"}, operator.lshift)
+_define({WORDS: "lshr"}, operator.rshift)

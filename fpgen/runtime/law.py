@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.arguments import as_array, as_generator, as_shape
 from fpgen.runtime.chart import Array, coordinates, points
+from fpgen.runtime.march.result import BULK_DEPTH
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.moments import moment
 from fpgen.runtime.profile import mass_below, points_with_mass
 from fpgen.runtime.rejection import Envelope, build_envelope, draw
-from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH, REMOTE_DEPTH, solve
+from fpgen.runtime.solution import DEEPEST, PROMISED_DEPTH, REMOTE_DEPTH, solve
 
 if TYPE_CHECKING:
     from fpgen.runtime.process import Process

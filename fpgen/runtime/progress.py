@@ -15,8 +15,8 @@ class Progress:
         self._due = time.monotonic() + _DELAY
         self._shown = False
 
-    def advance(self, note: str = "") -> None:
-        self._done += 1
+    def advance(self, note: str = "", by: int = 1) -> None:
+        self._done += by
         if time.monotonic() < self._due or not (sys.stderr and sys.stderr.isatty()):
             return
         self._due, self._shown = time.monotonic() + _INTERVAL, True

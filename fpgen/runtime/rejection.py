@@ -11,14 +11,27 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.chart import Array, Chart, locate
-from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.jit import bare, compiled, inlined
+from fpgen.runtime.lane_memory import FIELDS, records, write
+from fpgen.runtime.lanes import LANES, any_less, if_less
 from fpgen.runtime.profile import Cells, Profile, interval_of, log_on_panel, point_with_mass
-from fpgen.runtime.streams import Seeds, State, next_bits, next_uniform, seeds_for
+from fpgen.runtime.streams import (
+    Seeds,
+    State,
+    as_uniform,
+    lane_seeds_for,
+    load_state,
+    next_bits,
+    next_uniform,
+    seeds_for,
+)
 from fpgen.runtime.threads import run_blocks
 
 _SLOT_BITS = 10
 SLOTS = 1 << _SLOT_BITS
 _BLOCK = 1 << 17
+_BATCH = 1 << 10
+_LARGEST = float(np.finfo(float).max)
 _SAFETY = 1e-4
 _LEFT, _RIGHT, _PANEL, _HEIGHT, _TOP = range(5)
 
@@ -37,14 +50,15 @@ class Envelope(NamedTuple):
 def draw(
     chart: Chart, profile: Profile, envelope: Envelope, count: int, generator: np.random.Generator
 ) -> Array:
-    draws = np.empty(count)
-    seeds = seeds_for(generator, -(-count // _BLOCK))
+    draws, blocks = np.empty(count + -count % LANES), -(-count // _BLOCK)
+    streams, seeds = lane_seeds_for(generator, blocks), seeds_for(generator, blocks)
 
     def fill(block: int) -> None:
-        _fill(chart, profile, envelope, seeds[block], draws[block * _BLOCK : (block + 1) * _BLOCK])
+        part = draws[block * _BLOCK : (block + 1) * _BLOCK]
+        _fill(chart, profile, envelope, streams[block], seeds[block], part)
 
-    run_blocks(fill, len(seeds))
-    return draws
+    run_blocks(fill, blocks)
+    return draws[:count]
 
 
 @compiled
@@ -54,7 +68,7 @@ def build_envelope(
     scale = math.exp(cells.log_scale)
     total = scale * cells.cumulative[-1] + atoms[0] + atoms[1]
     slot_mass = total / SLOTS
-    slots, pieces = np.zeros((SLOTS, 3)), np.zeros((cells.panel.size + SLOTS + 1, 5))
+    slots, pieces = np.zeros((SLOTS, FIELDS)), np.zeros((cells.panel.size + SLOTS + 1, 5))
     cumulative = np.zeros(pieces.shape[0] + 3)
     used = 0
     for side in range(2):
@@ -137,22 +151,45 @@ def _floor(samples: Array) -> float:
 
 
 @compiled
-def _fill(chart: Chart, profile: Profile, envelope: Envelope, seed: Seeds, draws: Array) -> None:
-    state = seed[0], seed[1], seed[2], seed[3]
-    slots, count = envelope.slots, np.uint64(0)
-    while count < draws.size:
+def _fill(
+    chart: Chart, profile: Profile, envelope: Envelope, streams: Seeds, seed: Seeds, draws: Array
+) -> None:
+    """Draws are made in lanes. The few that miss their rectangle are then made one by one."""
+    lane_state, state = load_state(streams), (seed[0], seed[1], seed[2], seed[3])
+    missed = np.empty(_BATCH // LANES, np.int64)
+    for first in range(0, draws.size, _BATCH):
+        count = np.uint64(0)
+        for block in range(first, min(first + _BATCH, draws.size), LANES):
+            bits, lane_state = next_bits(lane_state)
+            slot = as_uniform(bits << np.uint64(64 - _SLOT_BITS)) * SLOTS
+            chance, left, stretch, _ = records(envelope.slots, slot)
+            uniform = as_uniform(bits)
+            x = if_less(uniform, chance, left + uniform * stretch, math.inf)
+            write(draws, block, x)
+            missed[count] = block
+            count += np.uint64(any_less(_LARGEST, x))
+        for block in missed[:count]:
+            for index in range(block, block + LANES):
+                if draws[np.uint64(index)] == math.inf:
+                    draws[index], state = _after_a_miss(chart, profile, envelope, state)
+
+
+@inlined
+def _after_a_miss(
+    chart: Chart, profile: Profile, envelope: Envelope, state: State
+) -> tuple[float, State]:
+    while True:
+        x, state = _try_remainder(chart, profile, envelope, state)
+        if not math.isnan(x):
+            return x, state
         bits, state = next_bits(state)
         slot = bits & np.uint64(SLOTS - 1)
         uniform = np.int64(bits >> np.uint64(11)) * 2.0**-53
-        if uniform < slots[slot, 0]:
-            draws[count] = slots[slot, 1] + uniform * slots[slot, 2]
-            count += np.uint64(1)
-        else:
-            draws[count], state = _try_remainder(chart, profile, envelope, state)
-            count += np.uint64(not math.isnan(draws[count]))
+        if uniform < envelope.slots[slot, 0]:
+            return envelope.slots[slot, 1] + uniform * envelope.slots[slot, 2], state
 
 
-@bare
+@inlined
 def _try_remainder(
     chart: Chart, profile: Profile, envelope: Envelope, state: State
 ) -> tuple[float, State]:

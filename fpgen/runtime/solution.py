@@ -1,5 +1,6 @@
 """Marches a law with ever tighter control until two marches agree within the tolerance."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from fpgen.errors import AccuracyError
-from fpgen.runtime.chart import Chart, points
+from fpgen.runtime.chart import Array, Chart, points
 from fpgen.runtime.dynamics import Dynamics, Survey
 from fpgen.runtime.march.problem import Effort
+from fpgen.runtime.march.result import BULK_DEPTH
 from fpgen.runtime.march.run import MarchFailed, Solution, march
 from fpgen.runtime.profile import log_density
 
-BULK_DEPTH = 15.0
-"""Covers the 1e-6 and 1 - 1e-6 quantiles."""
 PROMISED_DEPTH = 1_000.0
 """Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""
 REMOTE_DEPTH = 30_000.0
@@ -24,6 +24,12 @@ DEEPEST = 1_000_000.0
 _LEAST_LOG_SURVIVAL = math.log(1e-6)
 TIGHTEST = 1e-12
 _MOST_MARCHES = 6
+_TIGHTENING = 8.0
+_GAIN = 2.5
+"""Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
+_EASE = 0.5
+"""The share of the tolerance within which an estimate is also taken to hold close by."""
+_MARGIN = np.linspace(0.0, 1.0, 17)
 
 
 def solve(
@@ -35,17 +41,34 @@ def solve(
     tol: float,
     depth: float = BULK_DEPTH,
     smallest_atoms: tuple[float, float] = (1.0, 1.0),
+    proven: Effort | None = None,
 ) -> list[Solution]:
-    """The laws from the chart's origin at `t0`, after each of the increasing `durations`."""
+    """The laws from the chart's origin at `t0`, after each of the increasing `durations`.
+
+    A march with the effort `proven` needs no other to compare with, if it sees nothing amiss.
+    """
     problem = dynamics.problem(survey, chart, t0, durations[0])
-    effort = Effort(min(0.3 * tol, 1e-4), depth, 0.0, smallest_atoms)
+
+    def outlook(law: Solution, effort: Effort) -> tuple[Effort, bool]:
+        """The effort that a law calls for, and whether its own march looked deep enough."""
+        survival = max(min(law.log_mass, 0.0), _LEAST_LOG_SURVIVAL)
+        lookout = _lookout(dynamics, law, t0, durations[-1])
+        shortfall = effort.log_survival - survival + lookout - effort.lookout
+        return effort._replace(log_survival=survival, lookout=lookout), shortfall < 5.0
+
+    if proven is not None:
+        with contextlib.suppress(MarchFailed):
+            laws = list(march(problem, proven, survey.jumps, durations))
+            if max(law.error for law in laws) <= _EASE * tol and outlook(laws[-1], proven)[1]:
+                return laws
+    effort = Effort(_first_tolerance(tol), depth, 0.0, smallest_atoms)
     previous: list[Solution] = []
     comparable = False
     reached, reason = math.inf, "rounding errors are larger than that"
     for _ in range(_MOST_MARCHES):
         if effort.tolerance < TIGHTEST:
             break
-        tightening = 8.0
+        tightening = _TIGHTENING
         try:
             current = list(march(problem, effort, survey.jumps, durations))
         except MarchFailed as failure:
@@ -54,20 +77,15 @@ def solve(
                 break
         else:
             if comparable:
-                pairs = zip(previous, current, strict=True)
-                current = [replace(new, error=_error(old, new, effort)) for old, new in pairs]
+                current = [_compared(*pair, tol) for pair in zip(previous, current, strict=True)]
                 error = max(solution.error for solution in current)
                 if error <= tol:
                     return current
                 reached, reason = min(reached, error), "finer solutions do not agree that closely"
                 tightening = min(max(tightening, error / tol), 100.0)
             previous = current
-            survival = max(min(current[-1].log_mass, 0.0), _LEAST_LOG_SURVIVAL)
-            lookout = _lookout(dynamics, current[-1], t0, durations[-1])
-            # A march that expected far more to survive, or to stay put, did not look deep enough.
-            comparable = effort.log_survival - survival + lookout - effort.lookout < 5.0
+            effort, comparable = outlook(current[-1], effort)
             tightening = tightening if comparable else 1.0
-            effort = effort._replace(log_survival=survival, lookout=lookout)
         effort = effort._replace(tolerance=effort.tolerance / tightening)
     advice = (
         f"It reached {reached:.1e}: pass a tol above that."
@@ -81,6 +99,23 @@ def solve(
     )
 
 
+def proven_effort(solved: Sequence[Sequence[Solution]], tol: float) -> Effort | None:
+    """What `solve` needed for these laws, if each met `tol` with ease and at the first try."""
+    efforts = [laws[-1].effort for laws in solved]
+    if any(law.error > _EASE * tol for laws in solved for law in laws) or any(
+        effort.tolerance != _first_tolerance(tol) / _TIGHTENING for effort in efforts
+    ):
+        return None
+    return efforts[0]._replace(
+        log_survival=min(effort.log_survival for effort in efforts),
+        lookout=max(effort.lookout for effort in efforts),
+    )
+
+
+def _first_tolerance(tol: float) -> float:
+    return min(0.3 * tol, 1e-4)
+
+
 def _lookout(dynamics: Dynamics, law: Solution, t0: float, duration: float) -> float:
     """Given very many tries, a process crosses a barrier that is deeper than a usual window."""
     if law.mesh is None or law.log_mass < -1:
@@ -91,20 +126,32 @@ def _lookout(dynamics: Dynamics, law: Solution, t0: float, duration: float) -> f
     return max(math.log(max(tries, 1.0)) - 7.0, 0.0)
 
 
-def _error(old: Solution, new: Solution, effort: Effort) -> float:
-    """The error of `new`, whose march was 8 times as careful or more and is credited with 3.5."""
+def _compared(old: Solution, new: Solution, tol: float) -> Solution:
+    """`new` with its error, and trusted as far out as the two agree within the promise."""
+    effort = new.effort
     v, depth = new.nodes[:, new.nodes[1] <= effort.depth + 0.5]
-    log = log_density(new.profile, v)
     # A remote solution serves only points beyond PROMISED_DEPTH.
     least_allowed = PROMISED_DEPTH / 10 if effort.depth >= REMOTE_DEPTH else 1.0
-    allowed = np.ones_like(v)
-    if effort.depth > BULK_DEPTH:
-        size = np.minimum(
-            np.abs(log - np.log(points(new.chart, v)[3])), depth - effort.log_survival
-        )
-        allowed = np.where(depth > BULK_DEPTH, np.maximum(size, least_allowed), least_allowed)
-    differences = [np.max(np.abs(log - log_density(old.profile, v)) / allowed, initial=0.0)]
+    errors = [float(np.max(_errors_at(old, new, v, depth, least_allowed), initial=0.0))]
     for before, after, least in zip(old.atoms, new.atoms, effort.smallest_atoms, strict=True):
-        differences.append(abs(after - before) / max(after, least))
-    error = max(float(np.max(differences)) / 2.5, new.error / least_allowed)
-    return error if error < math.inf else math.inf
+        errors.append(abs(after - before) / max(after, least) / _GAIN)
+    error = max(float(np.max(errors)), new.error / least_allowed)
+    trusted = list(new.trusted)
+    for side, (edge, further) in enumerate(zip(new.trusted, new.plausible, strict=True)):
+        if new.mesh is not None and math.isfinite(edge):
+            further = min(max(further, new.mesh.edges[0]), new.mesh.edges[-1])
+            v = edge + (further - edge) * _MARGIN
+            depth = np.full(v.size, effort.depth + 0.5)
+            good = _errors_at(old, new, v, depth, least_allowed) <= _EASE * tol
+            trusted[side] = float(v[np.argmin(np.append(good[1:], False))]) if good[0] else edge
+    error = error if error < math.inf else math.inf
+    return replace(new, error=error, trusted=(trusted[0], trusted[1]))
+
+
+def _errors_at(old: Solution, new: Solution, v: Array, depth: Array, least: float) -> Array:
+    """Of the log density of `new`. Beyond the bulk they are relative to its size."""
+    log = log_density(new.profile, v)
+    size = np.abs(log - np.log(points(new.chart, v)[3]))
+    size = np.maximum(np.minimum(size, depth - new.effort.log_survival), least)
+    allowed = np.where(depth > BULK_DEPTH, size, least)
+    return np.abs(log - log_density(old.profile, v)) / allowed / _GAIN

@@ -16,6 +16,28 @@ def test_a_series_with_steps_of_twelve_deviations():
     assert_within_promise(found, exact.cir_logpdf(x1, x0, 1 / 252, 0.05, 0.05, 0.045))
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_bulk_is_within_tol_in_any_units(unit):
+    """Here the log density is large everywhere, and that must not make the tolerance relative."""
+    generator = np.random.default_rng(4)
+    x0 = generator.uniform(-4, 4, 2000)
+    x1 = x0 + generator.uniform(-2, 2, x0.size)
+    benes = solver_of("u*tanh(x/u)", "u")(u=unit)
+    truth = np.log(np.cosh(x1) / np.cosh(x0) / unit) - 0.5 + exact.ou_logpdf(x1, x0, 1, 1e-30)
+    assert benes.logpdf(unit * x0, unit * x1, 1) == pytest.approx(truth, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-8])
+@pytest.mark.parametrize("t", [0.01, 1])
+def test_no_gap_in_accuracy_between_the_bulk_and_the_tails(tol, t):
+    shares = np.geomspace(1e-14, 1e-6, 200)
+    truth = exact.cir_law(0.1, t, 0.5, 0.06, 0.15)
+    x = np.concatenate([truth.ppf(shares), truth.isf(shares)])
+    expected = exact.cir_logpdf(x, 0.1, t, 0.5, 0.06, 0.15)
+    found = cir(0.5, 0.06, 0.15).transition(0.1, t, tol=tol).logpdf(x)
+    assert (np.abs(found - expected) <= tol * np.maximum(1, np.abs(expected))).all()
+
+
 def test_a_different_time_for_each_pair_near_a_wall():
     generator = np.random.default_rng(1)
     x0, t = generator.uniform(0.001, 0.2, 400), generator.uniform(0.3, 1, 400)

@@ -69,6 +69,34 @@ def test_dense_brownian_paths():
     assert np.abs(steps).max() * np.sqrt(1000) < 6.5
 
 
+def test_paths_are_independent_of_each_other():
+    steps = np.diff(solver_of("0", "1")().paths(0, np.arange(41), 100_003, rng=1))
+    for lag in (1, 8, 256):
+        assert abs(np.mean(steps[lag:] * steps[:-lag])) < 4 / np.sqrt(steps.size)
+    for lag in (1, 16):
+        assert abs(np.mean(steps[:, lag:] * steps[:, :-lag])) < 5 / np.sqrt(steps.size)
+
+
+def test_paths_that_keep_leaving_the_table_and_coming_back():
+    """They are swept far from where they start, and two step lengths take turns."""
+    times = np.append(0, np.cumsum(np.tile(np.repeat([0.01, 0.03], 20), 3)))
+    paths = ready("ornstein_uhlenbeck", beta=1, sigma=0.1).paths(50, times, 100_000, rng=2)
+    for column in (19, 41, 120):
+        truth = stats.norm(*exact.ou_moments(50, times[column], 1, 0.1))
+        assert_distributed_as(paths[:, column], truth, 1e-3)
+
+
+def test_one_long_path():
+    (path,) = ou().paths(0, np.arange(1_000_001) * 0.5, 1, rng=0)
+    shocks = (path[1:] - np.exp(-0.5) * path[:-1]) / exact.ou_moments(0, 0.5, 1)[1]
+    assert_distributed_as(shocks, stats.norm, 1e-4)
+
+
+def test_every_path_is_absorbed_long_before_the_end():
+    paths = ready("cev", sigma=1, alpha=0.5).paths(1e-3, np.arange(200) * 50, 1000, rng=0)
+    assert (paths[:, 1:] == 0).all()
+
+
 def test_absorbed_paths_stay_absorbed():
     starts = np.append([0.0, 1.0], np.full(2000, 0.5))
     paths = wright_fisher(1).paths(starts, np.linspace(0, 2, 6), starts.size, rng=0)

@@ -37,7 +37,7 @@ def test_acceptance_is_high_where_one_bound_would_accept_nothing():
 
 def test_draws_are_independent():
     draws = ou().transition(0, 1).sample(4_000_000, rng=1)
-    for lag in (1, 2, 1 << 17):
+    for lag in (1, 2, 8, 1 << 17):
         assert abs(np.corrcoef(draws[lag:], draws[:-lag])[0, 1]) < 4 / np.sqrt(draws.size)
     assert np.unique(draws).size == draws.size
 
@@ -68,7 +68,7 @@ import hashlib, numpy as np
 from fpgen.generated.wright_fisher import solver
 process = solver(gamma=2)
 draws = process.transition(0.3, 0.5).sample(3_000_000, rng=7)
-paths = process.paths(0.3, [0, 0.01, 0.02], 100_000, rng=7)
+paths = process.paths(0.3, np.arange(31) * 1e-4, 100_000, rng=7)
 print(hashlib.sha256(draws.tobytes() + paths.tobytes()).hexdigest())
 """
 

@@ -52,7 +52,7 @@ EXTRAPOLATE = np.array(
 )
 """`[side, degree]`: the value on an edge of the best fit of that degree through the points."""
 
-_BARYCENTRIC = _top(NODES) ** -1.0
+BARYCENTRIC = _top(NODES) ** -1.0
 
 
 @inlined
@@ -61,7 +61,7 @@ def interpolation_weights(position: float, weights: Array) -> None:
     total = 0.0
     for i in range(SIZE):
         gap = position - NODES[i]
-        weights[i] = _BARYCENTRIC[i] / (gap if gap != 0.0 else 1e-150)
+        weights[i] = BARYCENTRIC[i] / (gap if gap != 0.0 else 1e-150)
         total += weights[i]
     for i in range(SIZE):
         weights[i] /= total

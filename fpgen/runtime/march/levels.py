@@ -7,6 +7,9 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, internal
+from fpgen.runtime.lane_math import clip, exp
+from fpgen.runtime.lane_memory import read, write
+from fpgen.runtime.lanes import LANES
 from fpgen.runtime.march.basis import (
     DEGREE,
     NODE_WEIGHTS,
@@ -50,11 +53,14 @@ def measure_levels(problem: Problem, effort: Effort, mesh: Mesh) -> Levels:
     for k in range(panels):
         for i in range(SIZE):
             peak = max(peak, log[k, i])
-    share, total = np.zeros(panels), 0.0
+    share, total, heights = np.zeros(panels), 0.0, np.empty((panels, SIZE))
+    for block in range(0, log.size, LANES):
+        first = min(block, log.size - LANES)
+        write(heights, first, exp(clip(read(log, first) - peak, -700.0, 0.0)))
     for k in range(panels):
         half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
         for i in range(SIZE):
-            share[k] += half * NODE_WEIGHTS[i] * math.exp(log[k, i] - peak)
+            share[k] += half * NODE_WEIGHTS[i] * heights[k, i]
         total += share[k]
     log_scale = math.log((mesh.edges[panels] - mesh.edges[0]) / 16.0)
     beyond = np.zeros(2)
@@ -83,5 +89,5 @@ def measure_levels(problem: Problem, effort: Effort, mesh: Mesh) -> Levels:
             relative = max(1.0, (-level - log_scale - 30.0) / 2.0)
             slack = 0.7 * (depth[k, i] - effort.depth)
             error = effort.tolerance * (math.exp(min(slack, 40.0)) if slack > 0.0 else 1.0)
-            allowed[k, i] = relative * min(error, _LARGEST_ERROR / relative**0.5)
+            allowed[k, i] = min(relative * error, _LARGEST_ERROR * math.sqrt(relative))
     return Levels(depth, allowed, share, log_mass)

@@ -11,8 +11,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from fpgen.runtime.chart import Array, Chart, locate
+from fpgen.runtime.chart import ARCSINH, Array, Chart, locate, locate_lanes
 from fpgen.runtime.jit import bare, compiled, internal
+from fpgen.runtime.lane_memory import read, write
+from fpgen.runtime.lanes import LANES
 
 
 class Problem(NamedTuple):
@@ -105,8 +107,7 @@ def coefficients(problem: Problem, v: Array, clock: Clock) -> Array:
     """Rows of the diffusivity a, the slope q at which nothing flows, the drift and the noise."""
     count = v.size
     rows = np.empty((11, count))
-    for i in range(count):
-        rows[4, i], rows[5, i], rows[6, i], rows[7, i], rows[8, i] = locate(problem.chart, v[i])
+    _locate_all(problem.chart, v, rows[4:9])
     if clock.fading > 0.0:
         place = (count, rows[4], rows[5], rows[6], clock.before, problem.parameters)
         call(problem.flux_form, place + (rows[2], rows[9], rows[10]))
@@ -114,12 +115,30 @@ def coefficients(problem: Problem, v: Array, clock: Clock) -> Array:
     call(problem.flux_form, place + (rows[2], rows[3], rows[1]))
     for i in range(count):
         rows[0, i] = 0.5 * (rows[3, i] / rows[7, i]) ** 2
-        if clock.fading > 0.0:
-            faded = 0.5 * clock.fading * (rows[9, i] / rows[7, i]) ** 2
-            rows[0, i] += faded - clock.fading * rows[0, i]
-            rows[1, i] += (rows[10, i] - rows[1, i]) * (faded / rows[0, i])
+    for i in range(count if clock.fading > 0.0 else 0):
+        faded = 0.5 * clock.fading * (rows[9, i] / rows[7, i]) ** 2
+        rows[0, i] += faded - clock.fading * rows[0, i]
+        rows[1, i] += (rows[10, i] - rows[1, i]) * (faded / rows[0, i])
+    for i in range(count):
         rows[1, i] = rows[1, i] * rows[7, i] + rows[8, i]
     return rows
+
+
+@bare
+def _locate_all(chart: Chart, v: Array, rows: Array) -> None:
+    count = v.size
+    if count < LANES or chart.kind == ARCSINH:
+        for i in range(count):
+            rows[0, i], rows[1, i], rows[2, i], rows[3, i], rows[4, i] = locate(chart, v[i])
+        return
+    for block in range(0, count, LANES):
+        first = min(block, count - LANES)
+        x, below, above, jacobian, bend = locate_lanes(chart, read(v, first))
+        write(rows, first, x)
+        write(rows, first + count, below)
+        write(rows, first + 2 * count, above)
+        write(rows, first + 3 * count, jacobian)
+        write(rows, first + 4 * count, bend)
 
 
 @internal

@@ -13,6 +13,8 @@ from fpgen.runtime.march.problem import Clock, Effort, Problem
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.profile import Profile
 
+BULK_DEPTH = 15.0
+"""Covers the 1e-6 and 1 - 1e-6 quantiles."""
 _WIDENING = 1.1
 """Less than in a march: here the skirt's shape is wanted, and not only its total."""
 
@@ -21,7 +23,7 @@ _WIDENING = 1.1
 def finish(
     problem: Problem, effort: Effort, mesh: Mesh, clock: Clock
 ) -> tuple[Profile, Array, Array]:
-    """The profile, the range of v that is accurate, and rows of each node's v and depth."""
+    """The profile, the three ranges of a `Solution`, and rows of each node's v and depth."""
     panels = mesh.edges.size - 1
     levels = measure_levels(problem, effort, mesh)
     spare = 30 if mesh.ends[0, ATTACHED] or mesh.ends[1, ATTACHED] else 0
@@ -37,7 +39,7 @@ def finish(
                 mesh.edges[k] + offset,
                 levels.depth[k, i],
             )
-    outermost, tails, trusted = np.empty(2, np.int64), np.zeros((2, 3)), np.empty(2)
+    outermost, tails, ranges = np.empty(2, np.int64), np.zeros((2, 3)), np.empty((3, 2))
     for side in range(2):
         outward, cut = 2 * side - 1, mesh.edges[side * panels]
         panel = spare + side * (panels - 1)
@@ -66,7 +68,10 @@ def finish(
                 logs[panel, i] = end - 22.5 * (1.0 + outward * NODES[i])
             end -= 45.0
         tails[side, 0], tails[side, 1], tails[side, 2] = end, min(slope, -1e-300), curvature
-        outermost[side], trusted[side] = panel, _trusted_to(effort, mesh, nodes, side)
+        outermost[side], ranges[0, side] = panel, _level(mesh, nodes, side, BULK_DEPTH)
+        ranges[1, side] = _level(mesh, nodes, side, effort.depth)
+        # Halfway to the depth of a free end, where the error is of order one.
+        ranges[2, side] = _level(mesh, nodes, side, effort.depth - 0.5 * math.log(effort.tolerance))
     powers = np.zeros((outermost[1] + 1 - outermost[0], SIZE))
     for k in range(powers.shape[0]):
         values = logs[outermost[0] + k]
@@ -74,18 +79,19 @@ def finish(
         for power in range(1, SIZE):
             for i in range(SIZE):
                 powers[k, power] += NODES_TO_POWERS[power, i] * (values[i] - powers[k, 0])
-    return Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails), trusted, nodes
+    return Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails), ranges, nodes
 
 
 @bare
-def _trusted_to(effort: Effort, mesh: Mesh, nodes: Array, side: int) -> float:
+def _level(mesh: Mesh, nodes: Array, side: int, depth: float) -> float:
+    """The v at which a tail is this deep."""
     inward = 1 - 2 * side
     index = side * (nodes.shape[1] - 1)
-    if nodes[1, index] <= effort.depth:
+    if nodes[1, index] <= depth:
         return -inward * math.inf if mesh.ends[side, ATTACHED] else nodes[0, index]
-    while nodes[1, index + inward] > effort.depth:
+    while nodes[1, index + inward] > depth:
         index += inward
         if index in (0, nodes.shape[1] - 1):
             return inward * math.inf
-    fraction = (nodes[1, index] - effort.depth) / (nodes[1, index] - nodes[1, index + inward])
+    fraction = (nodes[1, index] - depth) / (nodes[1, index] - nodes[1, index + inward])
     return nodes[0, index] + fraction * (nodes[0, index + inward] - nodes[0, index])

@@ -35,11 +35,16 @@ class Solution:
     profile: Profile
     cells: Cells
     atoms: tuple[float, float]
+    bulk: tuple[float, float]
+    """The range of v beyond which the tolerance is relative."""
     trusted: tuple[float, float]
     """The range of v in which the log density is within the tolerance."""
+    plausible: tuple[float, float]
+    """A wider range, which comparison with another march may show to be within it too."""
     nodes: Array
     """Rows of v and depth, on which two marches are compared."""
     error: float
+    effort: Effort
     mesh: Mesh | None
     """What a march can go on from. None once next to nothing is left unabsorbed."""
 
@@ -139,7 +144,7 @@ def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> MarchFa
 
 
 def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Solution:
-    profile, trusted, nodes = finish(problem, effort, mesh, clock)
+    profile, ranges, nodes = finish(problem, effort, mesh, clock)
     cells = cells_of(profile)
     lower, upper = mesh.ends[:, ATOM].tolist()
     defect = abs(math.exp(min(cells.log_scale, 700.0)) * cells.cumulative[-1] + lower + upper - 1)
@@ -147,8 +152,9 @@ def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Sol
     if not error < 1:
         raise MarchFailed("its mass does not add up to one", hopeless=False)
     atoms = max(lower, 0.0), max(upper, 0.0)
+    bulk, trusted, plausible = map(tuple, ranges.tolist())
     return Solution(
-        problem.chart, profile, cells, atoms, tuple(trusted.tolist()), nodes, error, mesh
+        problem.chart, profile, cells, atoms, bulk, trusted, plausible, nodes, error, effort, mesh
     )
 
 

@@ -10,20 +10,27 @@ import math
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, inlined
-from fpgen.runtime.lanes import LANES, absolute, get, load, put, splat, store
+from fpgen.runtime.lane_memory import get, load, put, store
+from fpgen.runtime.lanes import LANES, absolute, splat
 from fpgen.runtime.march.basis import (
     DEGREE,
     DIVERGENCE,
     END_LIFT,
     EXTRAPOLATE,
-    POINT_SLOPE_AT_NODES,
     POINT_SLOPE_AT_POINTS,
     POINTS_TO_NODES,
     SIZE,
     SLOPE_AT_POINTS,
     SLOPE_OF_DIVERGENCE,
 )
+from fpgen.runtime.march.elimination import eliminate
 from fpgen.runtime.march.problem import call
+from fpgen.runtime.march.products import (
+    add_divergence,
+    add_to_nodes,
+    slope_at_nodes,
+    slope_at_points,
+)
 from fpgen.runtime.march.workspace import (
     ADVECTION,
     BASE,
@@ -46,6 +53,7 @@ from fpgen.runtime.march.workspace import (
     REST_SLOPE,
     SEEN,
     SHARE,
+    SLOWNESS,
     STRICTNESS,
 )
 
@@ -69,7 +77,7 @@ def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, ste
         _set_coupling(work, closure, panels)
         for block in range(0, panels, LANES):
             _assemble(work, block, step)
-            _eliminate(work)
+            eliminate(work)
             _condense(work, block)
         _join_panels(work, closure, bands, step)
         call(tridiagonal, (panels + 1, bands[0], bands[1], bands[2], bands[3]))
@@ -98,16 +106,14 @@ def _linearise(work: Array, block: int) -> None:
     for j in range(DEGREE):
         a, excess = load(work, DIFFUSIVITY + j, block), load(work, POINT_EXCESS + j, block)
         slope = load(work, REST_SLOPE + j, block) + excess
-        velocity = a * excess + load(work, NODE_SPEED + j, block)
+        speed = load(work, NODE_SPEED + j, block)
         store(work, FLUX + j, block, a * excess)
-        store(work, CARRIED + j, block, velocity * slope)
-        store(work, ADVECTION + j, block, slope + velocity / a)
+        store(work, CARRIED + j, block, (speed + a * excess) * slope)
+        store(work, ADVECTION + j, block, slope + excess + speed * load(work, SLOWNESS + j, block))
+    slope_at_nodes(work, FLUX, NODE_RATE, block)
     for i in range(SIZE):
-        spread, moved = splat(0.0), splat(0.0)
-        for j in range(DEGREE):
-            spread += POINT_SLOPE_AT_NODES[i, j] * load(work, FLUX + j, block)
-            moved += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
-        store(work, NODE_RATE + i, block, spread * per_width + moved)
+        store(work, NODE_RATE + i, block, load(work, NODE_RATE + i, block) * per_width)
+    add_to_nodes(work, CARRIED, NODE_RATE, block)
 
 
 @bare
@@ -116,41 +122,22 @@ def _assemble(work: Array, block: int, step: float) -> None:
     per_width = 1.0 / load(work, HALF_WIDTH, block)
     first, second = step * per_width, step * per_width * per_width
     first_base, first_rate = load(work, BASE, block), load(work, NODE_RATE, block)
-    for i in range(1, SIZE):
+    for i in range(SIZE):
         rise = step * (load(work, NODE_RATE + i, block) - first_rate)
-        store(work, CARRIED + i - 1, block, load(work, BASE + i, block) - first_base + rise)
+        store(work, CARRIED + i, block, load(work, BASE + i, block) - first_base + rise)
+    slope_at_points(work, CARRIED, CARRIED, block)
+    for m in range(DEGREE):
+        advection = first * load(work, ADVECTION + m, block)
+        for j in range(DEGREE):
+            entry = -SLOPE_OF_DIVERGENCE[j, m] * second - POINT_SLOPE_AT_POINTS[j, m] * advection
+            store(work, MATRIX + j * COLUMNS + m, 0, entry)
     for j in range(DEGREE):
-        slope, row = splat(0.0), MATRIX + j * COLUMNS
-        for m in range(DEGREE):
-            slope += SLOPE_AT_POINTS[j, m + 1] * load(work, CARRIED + m, block)
-            entry = POINT_SLOPE_AT_POINTS[j, m] * (first * load(work, ADVECTION + m, block))
-            store(work, row + m, 0, -SLOPE_OF_DIVERGENCE[j, m] * second - entry)
-        store(work, row + j, 0, load(work, row + j, 0) + 1.0 / load(work, DIFFUSIVITY + j, block))
+        slope, row = load(work, CARRIED + j, block), MATRIX + j * COLUMNS
+        store(work, row + j, 0, load(work, row + j, 0) + load(work, SLOWNESS + j, block))
         guess = load(work, REST_SLOPE + j, block) + load(work, POINT_EXCESS + j, block)
         store(work, row + DEGREE, 0, slope * per_width - guess)
         store(work, row + DEGREE + 1, 0, -END_LIFT * SLOPE_AT_POINTS[j, 0] * second)
         store(work, row + DEGREE + 2, 0, END_LIFT * SLOPE_AT_POINTS[j, DEGREE] * second)
-
-
-@bare
-def _eliminate(work: Array) -> None:
-    """Solve for the last three columns. Diffusion makes the matrix definite: no pivot is needed."""
-    for i in range(DEGREE):
-        row, inverse = MATRIX + i * COLUMNS, splat(1.0)
-        for m in range(COLUMNS):
-            entry = load(work, row + m, 0)
-            for k in range(min(i, m)):
-                entry -= load(work, row + k, 0) * load(work, MATRIX + k * COLUMNS + m, 0)
-            if m == i:
-                inverse = 1.0 / entry
-            store(work, row + m, 0, entry * inverse)
-    for i in range(DEGREE - 2, -1, -1):
-        row = MATRIX + i * COLUMNS
-        for m in range(DEGREE, COLUMNS):
-            entry = load(work, row + m, 0)
-            for k in range(i + 1, DEGREE):
-                entry -= load(work, row + k, 0) * load(work, MATRIX + k * COLUMNS + m, 0)
-            store(work, row + m, 0, entry)
 
 
 @bare
@@ -166,10 +153,10 @@ def _set_coupling(work: Array, closure: Array, panels: int) -> None:
             rightward = leftward = 0.0
         if edge > 0:
             peclet = 2.0 * get(work, HALF_WIDTH, before) * max(rightward, 0.0)
-            put(work, COUPLING + 1, before, 1.0 / (1.0 + (peclet / _UPWIND_PECLET) ** 2))
+            put(work, COUPLING + 1, before, _UPWIND_PECLET**2 / (_UPWIND_PECLET**2 + peclet**2))
         if edge < panels:
             peclet = 2.0 * get(work, HALF_WIDTH, after) * max(leftward, 0.0)
-            put(work, COUPLING, after, 1.0 / (1.0 + (peclet / _UPWIND_PECLET) ** 2))
+            put(work, COUPLING, after, _UPWIND_PECLET**2 / (_UPWIND_PECLET**2 + peclet**2))
 
 
 @bare
@@ -271,7 +258,7 @@ def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None
             for j in range(DEGREE):
                 own, response = POINTS_TO_NODES[side * DEGREE, j], RESPONSES + 3 * j
                 exchange = a * ((EXTRAPOLATE[side, degree, j] if degree >= 0 else 0.0) - own)
-                weight = own + exchange / get(work, DIFFUSIVITY + j, k)
+                weight = own + exchange * get(work, SLOWNESS + j, k)
                 slope = get(work, REST_SLOPE + j, k) + get(work, POINT_EXCESS + j, k)
                 constant += own * get(work, FLUX + j, k) + exchange * slope
                 constant += weight * get(work, response, k)
@@ -296,7 +283,7 @@ def _expand(work: Array, block: int, step: float) -> None:
         change += left * load(work, RESPONSES + 3 * j + 1, block)
         change += right * load(work, RESPONSES + 3 * j + 2, block)
         a = load(work, DIFFUSIVITY + j, block)
-        correction = change / a
+        correction = change * load(work, SLOWNESS + j, block)
         store(work, POINT_EXCESS + j, block, load(work, POINT_EXCESS + j, block) + correction)
         store(work, FLUX + j, block, change * per_width)
         store(work, CARRIED + j, block, change * load(work, ADVECTION + j, block))
@@ -307,12 +294,8 @@ def _expand(work: Array, block: int, step: float) -> None:
         )
         neglected += change * correction * felt * load(work, STRICTNESS + j, block)
     store(work, NEGLECTED, block, step * neglected)
-    for i in range(SIZE):
-        spread, moved = load(work, NODE_RATE + i, block), splat(0.0)
-        for j in range(DEGREE):
-            spread += DIVERGENCE[i, j] * load(work, FLUX + j, block)
-            moved += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
-        store(work, NODE_RATE + i, block, spread + moved)
+    add_divergence(work, FLUX, NODE_RATE, block)
+    add_to_nodes(work, CARRIED, NODE_RATE, block)
     for side in range(2):
         seen = load(work, SEEN + 3 * side, block) + left * load(work, SEEN + 3 * side + 1, block)
         seen += right * load(work, SEEN + 3 * side + 2, block)

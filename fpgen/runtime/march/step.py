@@ -6,16 +6,10 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, internal
-from fpgen.runtime.lanes import LANES, get, load, put, splat, store
+from fpgen.runtime.lane_memory import get, load, put, store
+from fpgen.runtime.lanes import LANES, splat
 from fpgen.runtime.march.attachment import SKIRT_WIDENING
-from fpgen.runtime.march.basis import (
-    DEGREE,
-    NODES_TO_POINTS,
-    POINTS,
-    POINTS_TO_NODES,
-    SIZE,
-    SLOPE_AT_POINTS,
-)
+from fpgen.runtime.march.basis import DEGREE, POINTS, SIZE
 from fpgen.runtime.march.levels import Levels
 from fpgen.runtime.march.mesh import (
     ATOM,
@@ -33,6 +27,7 @@ from fpgen.runtime.march.mesh import (
 from fpgen.runtime.march.method import Method
 from fpgen.runtime.march.motion import SPREADING, VELOCITY, Motion, shift_of, speed_of
 from fpgen.runtime.march.problem import Effort, Problem, Span, clock_at, coefficients
+from fpgen.runtime.march.products import add_to_nodes, slope_at_points, to_nodes, to_points
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.march.stage import AT_WALL, CONSTANT, DRAINS, PER_RATE, solve_stage
 from fpgen.runtime.march.workspace import (
@@ -48,6 +43,7 @@ from fpgen.runtime.march.workspace import (
     REST_SLOPE,
     SHARE,
     SLOPES,
+    SLOWNESS,
     STRICTNESS,
     new_workspace,
 )
@@ -166,13 +162,11 @@ def _read_mesh(work: Array, fields: Array, allowed: Array, share: Array) -> None
             put(work, INITIAL + i, k, fields[LOG, k, i])
             put(work, SLOPES + i, k, fields[RATE, k, i])
             put(work, BASE + i, k, fields[EXCESS, k, i])
-            put(work, STRICTNESS + i, k, 1.0 / allowed[k, i])
+            put(work, STRICTNESS + i, k, allowed[k, i])
     for block in range(0, share.size, LANES):
-        for j in range(DEGREE):
-            excess = splat(0.0)
-            for i in range(SIZE):
-                excess += NODES_TO_POINTS[j, i] * load(work, BASE + i, block)
-            store(work, POINT_EXCESS + j, block, excess)
+        to_points(work, BASE, POINT_EXCESS, block)
+        for i in range(SIZE):
+            store(work, STRICTNESS + i, block, 1.0 / load(work, STRICTNESS + i, block))
 
 
 @bare
@@ -180,13 +174,11 @@ def _write_mesh(work: Array, error_weights: Array, fields: Array) -> float:
     """Returns the largest estimated error, as a share of that allowed."""
     panels, error = fields.shape[1], 0.0
     for block in range(0, panels, LANES):
+        to_nodes(work, POINT_EXCESS, INITIAL, block)
         for i in range(SIZE):
-            excess, estimate = splat(0.0), splat(0.0)
-            for j in range(DEGREE):
-                excess += POINTS_TO_NODES[i, j] * load(work, POINT_EXCESS + j, block)
+            estimate = splat(0.0)
             for index in range(error_weights.size):
                 estimate += error_weights[index] * load(work, SLOPES + index * SIZE + i, block)
-            store(work, INITIAL + i, block, excess)
             store(work, STRICTNESS + i, block, estimate * load(work, STRICTNESS + i, block))
     for k in range(panels):
         for i in range(SIZE):
@@ -225,6 +217,9 @@ def _read_coefficients(work: Array, rows: Array) -> None:
         for j in range(DEGREE):
             put(work, DIFFUSIVITY + j, k, rows[0, k * DEGREE + j])
             put(work, REST_SLOPE + j, k, rows[1, k * DEGREE + j])
+    for block in range(0, work.shape[0] * LANES, LANES):
+        for j in range(DEGREE):
+            store(work, SLOWNESS + j, block, 1.0 / load(work, DIFFUSIVITY + j, block))
 
 
 @bare
@@ -235,22 +230,18 @@ def _add_motion(work: Array, log: int, rate: int, sign: float, scale: float) -> 
         for j in range(DEGREE):
             speed = sign * load(work, NODE_SPEED + j, block)
             store(work, CARRIED + j, block, speed * load(work, CARRIED + j, block))
+        add_to_nodes(work, CARRIED, rate, block)
         for i in range(SIZE):
-            total = load(work, rate + i, block)
-            for j in range(DEGREE):
-                total += POINTS_TO_NODES[i, j] * load(work, CARRIED + j, block)
-            store(work, rate + i, block, scale * total)
+            store(work, rate + i, block, scale * load(work, rate + i, block))
 
 
 @bare
 def _find_slopes(work: Array, log: int, block: int) -> None:
     """Of the values from row `log` on, into CARRIED."""
     anchor, per_width = load(work, log, block), 1.0 / load(work, HALF_WIDTH, block)
-    for j in range(DEGREE):
-        total = splat(0.0)
-        for i in range(1, SIZE):
-            total += SLOPE_AT_POINTS[j, i] * (load(work, log + i, block) - anchor)
-        store(work, CARRIED + j, block, total * per_width)
+    for i in range(SIZE):
+        store(work, CARRIED + i, block, (load(work, log + i, block) - anchor) * per_width)
+    slope_at_points(work, CARRIED, CARRIED, block)
 
 
 @bare

@@ -5,11 +5,10 @@ One table takes the place of many arrays, which numba would copy field by field 
 
 import itertools
 
-import numpy as np
-
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import internal
-from fpgen.runtime.lanes import LANES, splat, store
+from fpgen.runtime.lane_memory import new_table, store
+from fpgen.runtime.lanes import LANES, splat
 from fpgen.runtime.march.basis import DEGREE, SIZE
 from fpgen.runtime.march.method import FIFTH_ORDER
 
@@ -26,14 +25,16 @@ def _reserve(count: int) -> int:
 COUPLING = _reserve(2)
 """How far the panel takes the shared flux at each edge, in place of its own."""
 HALF_WIDTH = _reserve(1)
+STRICTNESS = _reserve(SIZE)
+"""One over the error allowed."""
 DIFFUSIVITY = _reserve(DEGREE)
+SLOWNESS = _reserve(DEGREE)
+"""One over the diffusivity."""
 REST_SLOPE = _reserve(DEGREE)
 NODE_SPEED = _reserve(DEGREE)
 JUMP = _reserve(1)
 """How much the log density jumps at the panel's left edge."""
 SHARE = _reserve(1)
-STRICTNESS = _reserve(SIZE)
-"""One over the error allowed."""
 
 INITIAL = _reserve(SIZE)
 SLOPES = _reserve(FIFTH_ORDER.times.size * SIZE)
@@ -48,7 +49,7 @@ NEGLECTED = _reserve(1)
 EDGE_STEPS = _reserve(2)
 
 FLUX = _reserve(DEGREE)
-CARRIED = _reserve(DEGREE)
+CARRIED = _reserve(SIZE)
 ADVECTION = _reserve(DEGREE)
 RESPONSES = _reserve(3 * DEGREE)
 EDGE_FLUXES = _reserve(2)
@@ -61,7 +62,7 @@ _ROWS = next(_rows)
 
 @internal
 def new_workspace(panels: int) -> Array:
-    work = np.empty(((panels + LANES - 1) // LANES, _ROWS, LANES))
+    work = new_table(panels, _ROWS)
     for block in range(0, panels, LANES):
         for row in range(FLUX):
             # Lanes without a panel must stay finite, since NaN can be slow.

@@ -18,7 +18,7 @@ from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Profile, cells_of, log_density, points_with_mass
 from fpgen.runtime.solution import DEEPEST
 from fpgen.runtime.tables.densities import Indices, transition_logpdf
-from fpgen.runtime.tables.paths import fill_steps, step_keys
+from fpgen.runtime.tables.paths import Run, fill_steps, step_keys
 from fpgen.runtime.tables.starts import (
     Starts,
     atoms_wanted,
@@ -61,9 +61,8 @@ def draw_bridges(
                 "End inside the domain."
             )
     if times.size > 2 and count:
-        fill_steps(
-            starts, _Bridge(starts, x0, x1, times, tol).table_for, paths, times.size - 2, generator
-        )
+        runs = map(_Bridge(starts, x0, x1, times, tol).run_of, range(times.size - 2))
+        fill_steps(starts, runs, paths, generator)
     return paths
 
 
@@ -75,7 +74,8 @@ class _Bridge:
         self._durations, self._keys = step_keys(starts, times)
         # h is flat beyond the limits, and a wall that can be left is approached from there.
         self._limits = starts.limits(float(times[0]), min(self._durations), tol)
-        self._v0, self._v1 = np.clip(starts.coordinate(np.array([x0, x1])), *self._limits).tolist()
+        given = starts.coordinates(np.array([x0, x1]))[0]
+        self._v0, self._v1 = np.clip(given, *self._limits).tolist()
         self._steps: dict[tuple[Hashable, float], Solution] = {}
 
         ends = starts.state(np.array([self._v0, self._v1]))
@@ -106,7 +106,7 @@ class _Bridge:
         first, last, begin, end = np.array([[x0], [x1], [t0], [t1]])
         log = float(transition_logpdf(starts.dynamics, first, last, begin, end, 1e-3)[0])
         if math.isfinite(self._v1):
-            v1 = starts.coordinate(np.array([x1]))
+            v1 = starts.coordinates(np.array([x1]))[0]
             a, _, _, noise = starts.dynamics.coefficients(starts.chart, v1, float(t1))[:, 0]
             # Near a wall, one unit of v is less than a step's standard deviation.
             to_wall = math.inf if starts.chart.kind == LINEAR else 0.5 / a
@@ -118,14 +118,16 @@ class _Bridge:
             return math.log(max(law.atoms[self._v1 > 0], min(self._effort[2])))
         return float(log_density(law.profile, np.array([self._v1 - origin]))[0])
 
-    def _onward_laws(self, v: float, wanted: Indices) -> list[Solution]:
-        """The laws at the last time, from v at each of the wanted inner times."""
+    def _onward_laws(self, nodes: list[float], wanted: Indices) -> Sequence[Sequence[Solution]]:
+        """`[time, node]`: the laws at the last time, from each of the wanted inner times."""
         starts, inner, end = self._starts, self._times[1:-1][wanted], self._times[-1]
         if starts.dynamics.time_dependent:
             return [
-                starts.solve(v, t0, [float(end - t0)], *self._effort)[0] for t0 in inner.tolist()
+                [law for (law,) in starts.solve_each(nodes, t0, [float(end - t0)], *self._effort)]
+                for t0 in inner.tolist()
             ]
-        return starts.solve(v, 0.0, (end - inner)[::-1].tolist(), *self._effort)[::-1]
+        solved = starts.solve_each(nodes, 0.0, (end - inner)[::-1].tolist(), *self._effort)
+        return list(zip(*solved, strict=True))[::-1]
 
     def _fit_onward(self) -> list[Profile]:
         """log h as a polynomial on pieces, accurate wherever the bridge may be."""
@@ -139,8 +141,7 @@ class _Bridge:
             wanted = wanted[(reached[wanted, 0] < hi) & (reached[wanted, 1] > lo)]
             if wanted.size and not self._starts.kinks_between(lo, hi).size:
                 nodes, unfit = nodes_on(lo, hi).tolist(), []
-                solved = zip(*(self._onward_laws(v, wanted) for v in nodes), strict=True)
-                for k, laws in zip(wanted.tolist(), solved, strict=True):
+                for k, laws in zip(wanted.tolist(), self._onward_laws(nodes, wanted), strict=True):
                     values = np.array(
                         [self._arrival(*pair) for pair in zip(laws, nodes, strict=True)]
                     )
@@ -255,20 +256,22 @@ class _Bridge:
         lo, hi = np.clip(points_with_mass(law.profile, law.cells, masses), *self._limits).tolist()
         return (lo, hi), cut
 
-    def table_for(self, step: int) -> tuple[StepTable, bool]:
+    def run_of(self, step: int) -> Run:
         key, t0, duration = self._keys[step], float(self._times[step]), self._durations[step]
         later = set(self._keys[step:])
         self._steps = {entry: law for entry, law in self._steps.items() if entry[0] in later}
 
-        def law_from(v0: float) -> StepLaw:
-            if (key, v0) not in self._steps:
-                (self._steps[key, v0],) = self._starts.solve(v0, t0, [duration], *self._effort)
-            return self._weighted(step, self._steps[key, v0], v0, *self._end_ranges[step])[0]
+        def laws_from(nodes: list[float]) -> list[StepLaw]:
+            missing = [v0 for v0 in nodes if (key, v0) not in self._steps]
+            solved = self._starts.solve_each(missing, t0, [duration], *self._effort)
+            self._steps |= {(key, v0): law for v0, (law,) in zip(missing, solved, strict=True)}
+            ends = self._end_ranges[step]
+            return [self._weighted(step, self._steps[key, v0], v0, *ends)[0] for v0 in nodes]
 
         limits = self._start_ranges[step - 1] if step else (self._v0, self._v0)
-        table = StepTable(self._starts, law_from, limits, 0.7 * self._tol)
+        table = StepTable(self._starts, laws_from, limits, 0.7 * self._tol)
         table.reserve(*self._whole_range)
-        return table, False
+        return Run(table, 1, False)
 
     @functools.cached_property
     def _whole_range(self) -> tuple[float, float]:

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.errors import AccuracyError
-from fpgen.runtime.chart import Array, coordinates
+from fpgen.runtime.chart import Array
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
-from fpgen.runtime.solution import BULK_DEPTH, DEEPEST, PROMISED_DEPTH
+from fpgen.runtime.march.result import BULK_DEPTH
+from fpgen.runtime.solution import DEEPEST, PROMISED_DEPTH
 from fpgen.runtime.tables.patch import Patch, atom_patch, density_patch, frames_of, interpolate
 from fpgen.runtime.tables.starts import (
     DEEPEST_ATOM,
@@ -51,7 +52,9 @@ def transition_logpdf(
             wanted &= x1 != end
     dynamics.check_starts(starts.survey, x0)
 
-    pairs = _Pairs(starts, starts.coordinate(x0), x1, same_to_rounding(t1 - t0, t1), tol, result)
+    pairs = _Pairs(
+        starts, starts.coordinates(x0)[0], x1, same_to_rounding(t1 - t0, t1), tol, result
+    )
     clocks = t0 if dynamics.time_dependent else np.zeros(x0.size)
     for indices in _groups(np.flatnonzero(wanted), clocks):
         pairs.solve(indices, float(clocks[indices[0]]))
@@ -60,16 +63,27 @@ def transition_logpdf(
 
 def same_to_rounding(durations: Array, times: Array) -> Array:
     """Make durations equal where they differ only by the rounding of the times they come from."""
+    shortest, longest = durations.min(), durations.max()
+    rounding = 8 * np.spacing(np.abs(times).max() + longest)
+    if longest - shortest <= min(rounding, 1e-8 * shortest):
+        return np.full(durations.size, shortest)
     distinct = np.unique(durations)
-    rounding = np.minimum(8 * np.spacing(np.abs(times).max() + distinct[-1]), 1e-8 * distinct)
-    first = np.diff(distinct, prepend=-np.inf) > rounding
+    first = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding, 1e-8 * distinct)
     return distinct[first][np.searchsorted(distinct[first], durations, "right") - 1]
 
 
 def _groups(indices: Indices, keys: Array) -> list[Indices]:
     """The indices with equal keys, in the order of the keys."""
-    ordered = indices[np.argsort(keys[indices], kind="stable")]
-    return np.split(ordered, np.flatnonzero(np.diff(keys[ordered])) + 1) if ordered.size else []
+    keys = keys[indices]
+    if not keys.size or keys.min() == keys.max():
+        return [indices] if keys.size else []
+    order = np.argsort(keys, kind="stable")
+    return np.split(indices[order], np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def _few(values: Array) -> bool:
+    """Whether they are no more distinct than a piece has nodes. A long series is seldom sorted."""
+    return np.unique(values[: 8 * SIZE]).size <= SIZE and np.unique(values).size <= SIZE
 
 
 class _Pairs:
@@ -83,23 +97,21 @@ class _Pairs:
             tol,
             result,
         )
-        self._v1, self._log_jacobian = starts.coordinate(x1), np.zeros(x1.size)
-        inside = np.isfinite(self._v1)
-        self._log_jacobian[inside] = coordinates(starts.chart, x1[inside])[1]
+        self._v1, self._log_jacobian = starts.coordinates(x1)
 
     def solve(self, indices: Indices, t0: float) -> None:
         shortest = float(self._durations[indices].min())
         self._v0[indices] = np.clip(
             self._v0[indices], *self._starts.limits(t0, shortest, self._tol)
         )
-        walls = np.where(np.isinf(self._v1), self._v1, 0.0)
-        groups = [indices[walls[indices] == wall] for wall in (-math.inf, 0.0, math.inf)]
+        v1 = self._v1[indices]
+        groups = indices[v1 == -math.inf], indices[np.isfinite(v1)], indices[v1 == math.inf]
         waiting = [(group, self._first_depth(group, t0)) for group in groups if group.size]
         while waiting:
             indices, depth = waiting.pop()
             v0 = self._v0[indices]
-            lo, hi, distinct = float(v0.min()), float(v0.max()), np.unique(v0).size
-            if 1 < distinct <= SIZE:
+            lo, hi = float(v0.min()), float(v0.max())
+            if lo < hi and _few(v0):
                 waiting += [(group, depth) for group in _groups(indices, self._v0)]
                 continue
             outcome = np.full(indices.size, _TOO_WIDE)
@@ -126,14 +138,14 @@ class _Pairs:
         )
         with np.errstate(all="ignore"):
             steps = np.minimum(np.abs(v1 - v0), np.abs(v1 - v0 - a * q * durations))
-            depth = float(np.nan_to_num(steps**2 / (4 * a * durations)).max())
-        return min(max(BULK_DEPTH, 1.4 * depth + 5), 300.0)
+            depth = float(np.fmax.reduce(steps**2 / (4 * a * durations), initial=0.0))
+        return min(max(BULK_DEPTH, 2 * depth + 5), 300.0)
 
     def _halves(self, indices: Indices, lo: float, hi: float) -> list[Indices]:
         """Across the starts, and also across the durations if they are interpolated."""
         upper = self._v0[indices] >= self._starts.split_point(lo, hi)
         logs = np.log(self._durations[indices])
-        if not logs.size or (np.unique(logs).size <= SIZE and lo < hi):
+        if not logs.size or (_few(logs) and lo < hi):
             return [indices[upper], indices[~upper]]
         longer = logs > (logs.min() + logs.max()) / 2
         return [
@@ -154,10 +166,9 @@ class _Pairs:
         smallest_atoms = atoms_wanted(end, depth)
         nodes = nodes_on(lo, hi)
         tol = self._tol if nodes.size == 1 and exact else 0.7 * self._tol
-        solutions = [
-            self._starts.solve(v0, t0, durations.tolist(), tol, depth, smallest_atoms)
-            for v0 in nodes.tolist()
-        ]
+        solutions = self._starts.solve_each(
+            nodes.tolist(), t0, durations.tolist(), tol, depth, smallest_atoms
+        )
         outcome = np.empty(self._v0.size, np.intp)
         for column, group in enumerate(_groups(indices, self._durations) if exact else [indices]):
             kept = slice(column, column + 1) if exact else slice(None)
@@ -187,10 +198,12 @@ class _Pairs:
         outcome, waiting = np.full(indices.size, _TOO_WIDE), np.arange(indices.size)
         for attempt, patch in enumerate(patches):
             pairs = indices[waiting]
-            v1 = np.nan_to_num(self._v1[pairs], posinf=0.0, neginf=0.0)
-            value, error, trusted = interpolate(patch, self._v0[pairs], self._durations[pairs], v1)
+            v1 = self._v1[pairs] if math.isfinite(self._v1[pairs[0]]) else np.zeros(pairs.size)
+            value, error, trusted, in_tail = interpolate(
+                patch, self._v0[pairs], self._durations[pairs], v1
+            )
             logpdf = value - self._log_jacobian[pairs]
-            allowed = self._tol * np.maximum(1.0, np.minimum(np.abs(logpdf), -value - BULK_DEPTH))
+            allowed = self._tol * np.where(in_tail, np.maximum(1.0, np.abs(logpdf)), 1.0)
             # A kink between the laws' tails makes the modes fall slowly, and understate the error.
             done = trusted & (error <= (0.05 if self._starts.kinks.size else 0.5) * allowed)
             if attempt == 0:

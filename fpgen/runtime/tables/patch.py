@@ -8,24 +8,37 @@ from numpy.typing import NDArray
 
 from fpgen.runtime.chart import LINEAR, Array
 from fpgen.runtime.jit import compiled, inlined
-from fpgen.runtime.march.basis import SIZE, highest_modes, interpolation_weights
+from fpgen.runtime.lane_math import exp, intervals_of
+from fpgen.runtime.lane_memory import FIELDS, load, new_table, read, records, store, write
+from fpgen.runtime.lanes import LANES, Lanes, absolute, if_less, splat
+from fpgen.runtime.march.basis import BARYCENTRIC, DEGREE, NODES, NODES_TO_MODES, SIZE
+from fpgen.runtime.march.result import BULK_DEPTH
 from fpgen.runtime.march.run import Solution
-from fpgen.runtime.profile import Profile, log_at
+from fpgen.runtime.profile import Profile
 from fpgen.runtime.tables.starts import centre_and_spread, frame_misfit
 
-_CENTRE, _SPREAD, _LOG_SPREAD, _START, _LOWEST, _HIGHEST, _PANELS = range(7)
+_CENTRE, _SPREAD, _LOG_SPREAD, _START, _FIRST, _END = range(6)
+_LOWEST, _HIGHEST, _BULK_LOWEST, _BULK_HIGHEST = range(6, 10)
+_ACROSS, _ALONG, _BY_START, _BY_DURATION = range(0, 4 * SIZE, SIZE)
+_RECORDS = -(-(3 + SIZE) // FIELDS)
+_TAIL_TO_POWERS = np.array([1.0, 1.0, 0.5])
 _FLAT_EDGES = np.array([-1.0, 1.0])
+
+_Law = tuple[Profile, tuple[float, float, float, float]]
+"""With the ends of its trusted range and of its bulk."""
 
 
 class Patch(NamedTuple):
-    """Its arrays run over starts, then durations. A start's law is read at centre + spread · ξ."""
+    """A start's law is read at centre + spread · ξ. Its two tails count as panels."""
 
     starts: Array
     log_durations: Array
     laws: Array
-    edges: Array
-    powers: Array
-    tails: Array
+    """`[start, duration]`, with where its panels are among those of all the laws."""
+    lefts: Array
+    """Each panel's left edge."""
+    panels: Array
+    """Records that hold each panel's origin, scale and offset of the position, and its powers."""
     misfit: tuple[float, float]
     """How far the interpolated centre, in spreads, and the log of the spread may be out."""
 
@@ -46,7 +59,7 @@ def frames_of(starts: Array, solutions: list[list[Solution]]) -> list[Array]:
 def density_patch(
     starts: Array, durations: Array, solutions: list[list[Solution]], frame: Array
 ) -> Patch:
-    profiles = [[(law.profile, law.trusted) for law in row] for row in solutions]
+    profiles = [[(law.profile, law.trusted + law.bulk) for law in row] for row in solutions]
     return _stacked(starts, durations, profiles, frame)
 
 
@@ -55,13 +68,12 @@ def atom_patch(
 ) -> Patch:
     """The log of an atom, as a constant log density. Atoms below `least` are not trusted."""
 
-    def constant(atom: float) -> tuple[Profile, tuple[float, float]]:
+    def constant(atom: float) -> _Law:
         powers = np.eye(1, SIZE) * math.log(max(atom, least))
         reach = math.inf if atom > least else -math.inf
-        return Profile(_FLAT_EDGES, powers, np.tile([powers[0, 0], 0.0, 0.0], (2, 1))), (
-            -reach,
-            reach,
-        )
+        bulk = math.inf if powers[0, 0] > -BULK_DEPTH else -math.inf
+        tails = np.tile([powers[0, 0], 0.0, 0.0], (2, 1))
+        return Profile(_FLAT_EDGES, powers, tails), (-reach, reach, -bulk, bulk)
 
     profiles = [[constant(law.atoms[side]) for law in row] for row in solutions]
     return _stacked(
@@ -72,78 +84,122 @@ def atom_patch(
 def _stacked(
     starts: Array,
     durations: Array,
-    profiles: list[list[tuple[Profile, tuple[float, float]]]],
+    profiles: list[list[_Law]],
     frame: Array,
 ) -> Patch:
-    shape = starts.size, durations.size
-    most = max(len(profile.powers) for row in profiles for profile, _ in row)
-    laws, tails = np.empty((*shape, _PANELS + 1)), np.empty((*shape, 2, 3))
-    edges, powers = np.zeros((*shape, most + 1)), np.zeros((*shape, most, SIZE))
-    for j, k in np.ndindex(shape):
-        (profile, trusted), (centre, spread) = profiles[j][k], frame[j, k]
-        panels = len(profile.powers)
-        laws[j, k] = centre, spread, math.log(spread), starts[j], *trusted, panels
-        edges[j, k, : panels + 1], powers[j, k, :panels], tails[j, k] = profile
+    flat = [law for row in profiles for law in row]
+    ends = np.cumsum([len(profile.powers) + 2 for profile, _ in flat])
+    laws = np.empty((len(flat), _BULK_HIGHEST + 1))
+    laws[:, [_CENTRE, _SPREAD]] = frame.reshape(-1, 2)
+    laws[:, _LOG_SPREAD], laws[:, _START] = np.log(laws[:, _SPREAD]), starts.repeat(durations.size)
+    laws[:, _LOWEST:] = [ranges for _, ranges in flat]
+    laws[:, _FIRST], laws[:, _END] = np.append(0, ends[:-1]), ends
+    lefts, panels = np.full(ends[-1] + 1, -np.inf), np.zeros((ends[-1], _RECORDS * FIELDS))
+    for ((edges, powers, tails), _), end in zip(flat, ends.tolist(), strict=True):
+        own = panels[end - edges.size - 1 : end]
+        lefts[end - edges.size : end] = edges
+        own[1:-1, 0], own[1:-1, 1] = edges[:-1], 2 / (edges[1:] - edges[:-1])
+        own[1:-1, 2], own[1:-1, 3 : 3 + SIZE] = -1.0, powers
+        own[0, :2], own[-1, :2] = (edges[0], -1.0), (edges[-1], 1.0)
+        own[0, 3:6], own[-1, 3:6] = tails * _TAIL_TO_POWERS
     shift, stretch = np.add(frame_misfit(frame), frame_misfit(frame.swapaxes(0, 1))).tolist()
-    return Patch(starts, np.log(durations), laws, edges, powers, tails, (shift, stretch))
+    grid, fields = laws.reshape(starts.size, durations.size, -1), panels.reshape(-1, FIELDS)
+    return Patch(starts, np.log(durations), grid, lefts, fields, (shift, stretch))
 
 
 def interpolate(
     patch: Patch, v0: Array, durations: Array, v1: Array
-) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Log densities in v, their errors, and whether every law was read where it is trusted."""
-    rows = np.empty((3, v0.size))
-    _interpolate(patch, v0, np.log(durations), v1, rows, np.empty((4, SIZE)))
-    return rows[0], rows[1], rows[2] > 0
+) -> tuple[Array, Array, NDArray[np.bool_], NDArray[np.bool_]]:
+    """Log densities in v, their errors, whether every law was read where it is trusted, and
+    whether every law was read in a tail."""
+    count = v0.size
+    rows = np.zeros((4, count + -count % LANES))
+    rows[0, :count], rows[2, :count] = v0, v1
+    if patch.log_durations.size > 1:
+        rows[1, :count] = np.log(durations)
+    _interpolate(patch, rows)
+    return rows[0, :count], rows[1, :count], rows[2, :count] > 0, rows[3, :count] > 0
 
 
 @compiled
-def _interpolate(
-    patch: Patch, v0: Array, log_durations: Array, v1: Array, rows: Array, scratch: Array
-) -> None:
-    for point in range(v0.size):
-        _at_point(patch, v0[point], log_durations[point], v1[point], rows, point, scratch)
-
-
-@inlined
-def _at_point(
-    patch: Patch, v0: float, log_duration: float, v1: float, rows: Array, point: int, scratch: Array
-) -> None:
-    across, along, by_start, by_duration = scratch[0], scratch[1], scratch[2], scratch[3]
+def _interpolate(patch: Patch, rows: Array) -> None:
+    """Rows of the start, the log duration and the end become those that `interpolate` returns."""
+    work, count = new_table(LANES, _BY_DURATION + SIZE), rows.shape[1]
     laws, starts, durations = patch.laws, patch.starts.size, patch.log_durations.size
-    _weights(patch.starts, v0, across)
-    _weights(patch.log_durations, log_duration, along)
-    centre, log_spread = 0.0, 0.0
-    for j in range(starts):
+    for block in range(0, count, LANES):
+        _weights(patch.starts, read(rows, block), work, _ACROSS)
+        _weights(patch.log_durations, read(rows, count + block), work, _ALONG)
+        centre, log_spread = splat(0.0), splat(0.0)
         for k in range(durations):
-            centre += across[j] * along[k] * laws[j, k, _CENTRE]
-            log_spread += across[j] * along[k] * laws[j, k, _LOG_SPREAD]
-    standard, trusted, total = (v1 - centre) * math.exp(-log_spread), True, 0.0
-    for k in range(durations):
-        by_duration[k] = 0.0
-    for j in range(starts):
-        by_start[j] = 0.0
-        for k in range(durations):
-            v = laws[j, k, _CENTRE] - laws[j, k, _START] + laws[j, k, _SPREAD] * standard
-            edges = patch.edges[j, k, : int(laws[j, k, _PANELS]) + 1]
-            log = log_at(Profile(edges, patch.powers[j, k], patch.tails[j, k]), v)
-            log += laws[j, k, _LOG_SPREAD]
-            trusted &= (v >= laws[j, k, _LOWEST]) & (v <= laws[j, k, _HIGHEST])
-            by_start[j] += along[k] * log
-            by_duration[k] += across[j] * log
-        total += across[j] * by_start[j]
-    error = (1.0 + abs(standard)) * patch.misfit[0] + (1.0 + standard**2) * patch.misfit[1]
-    error += (highest_modes(by_start) if starts > 1 else 0.0) + (
-        highest_modes(by_duration) if durations > 1 else 0.0
-    )
-    rows[0, point], rows[1, point], rows[2, point] = total - log_spread, error, trusted
+            store(work, _BY_DURATION + k, 0, splat(0.0))
+            for j in range(starts):
+                weight = load(work, _ACROSS + j, 0) * load(work, _ALONG + k, 0)
+                centre += weight * laws[j, k, _CENTRE]
+                log_spread += weight * laws[j, k, _LOG_SPREAD]
+        standard = (read(rows, 2 * count + block) - centre) * exp(0.0 - log_spread)
+        total, trusted, in_tail = splat(0.0), splat(1.0), splat(1.0)
+        for j in range(starts):
+            across, by_start = load(work, _ACROSS + j, 0), splat(0.0)
+            for k in range(durations):
+                v = laws[j, k, _CENTRE] - laws[j, k, _START] + laws[j, k, _SPREAD] * standard
+                log = _log_at(patch, int(laws[j, k, _FIRST]), int(laws[j, k, _END]), v)
+                log += laws[j, k, _LOG_SPREAD]
+                trusted = if_less(v, laws[j, k, _LOWEST], 0.0, trusted)
+                trusted = if_less(v, laws[j, k, _HIGHEST], trusted, 0.0)
+                if_beyond = if_less(laws[j, k, _BULK_HIGHEST], v, in_tail, 0.0)
+                in_tail = if_less(v, laws[j, k, _BULK_LOWEST], in_tail, if_beyond)
+                by_start += load(work, _ALONG + k, 0) * log
+                store(work, _BY_DURATION + k, 0, load(work, _BY_DURATION + k, 0) + across * log)
+            store(work, _BY_START + j, 0, by_start)
+            total += across * by_start
+        error = (1.0 + absolute(standard)) * patch.misfit[0]
+        error += (1.0 + standard * standard) * patch.misfit[1]
+        if starts > 1:
+            error += _highest_modes(work, _BY_START)
+        if durations > 1:
+            error += _highest_modes(work, _BY_DURATION)
+        write(rows, block, total - log_spread)
+        write(rows, count + block, error)
+        write(rows, 2 * count + block, trusted)
+        write(rows, 3 * count + block, in_tail)
 
 
 @inlined
-def _weights(nodes: Array, value: float, weights: Array) -> None:
+def _log_at(patch: Patch, first: int, end: int, v: Lanes) -> Lanes:
+    row = (first + intervals_of(patch.lefts[first : end + 1], v)) * _RECORDS
+    origin, scale, offset, constant = records(patch.panels, row)
+    position, total = offset + (v - origin) * scale, splat(0.0)
+    square = position * position
+    for record in range(_RECORDS - 1, 0, -1):
+        a, b, c, d = records(patch.panels, row + record)
+        total = a + b * position + square * (c + d * position + square * total)
+    total = constant + position * total
+    return if_less(-1e300, total, total, -1e300)
+
+
+@inlined
+def _weights(nodes: Array, value: Lanes, work: Array, row: int) -> None:
+    """`interpolation_weights`, in lanes."""
     if nodes.size == 1:
-        weights[0] = 1.0
-    else:
-        interpolation_weights(
-            (2.0 * value - nodes[0] - nodes[-1]) / (nodes[-1] - nodes[0]), weights
-        )
+        store(work, row, 0, splat(1.0))
+        return
+    position, total = (2.0 * value - nodes[0] - nodes[-1]) / (nodes[-1] - nodes[0]), splat(0.0)
+    for i in range(SIZE):
+        gap = position - NODES[i]
+        weight = BARYCENTRIC[i] / if_less(0.0, absolute(gap), gap, 1e-150)
+        store(work, row + i, 0, weight)
+        total += weight
+    share = 1.0 / total
+    for i in range(SIZE):
+        store(work, row + i, 0, load(work, row + i, 0) * share)
+
+
+@inlined
+def _highest_modes(work: Array, row: int) -> Lanes:
+    highest, second = splat(0.0), splat(0.0)
+    for i in range(1, SIZE):
+        rise = load(work, row + i, 0) - load(work, row, 0)
+        highest += NODES_TO_MODES[DEGREE, i] * rise
+        second += NODES_TO_MODES[DEGREE - 1, i] * rise
+    highest, second = absolute(highest), 0.25 * absolute(second)
+    return if_less(highest, second, second, highest)

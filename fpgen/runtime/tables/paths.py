@@ -2,27 +2,41 @@
 
 import collections
 import functools
-from collections.abc import Callable, Hashable
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from fpgen.runtime.chart import Array
+from fpgen.runtime.chart import Array, Chart
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.progress import Progress
-from fpgen.runtime.streams import Seeds, seeds_for
+from fpgen.runtime.streams import lane_seeds_for
+from fpgen.runtime.tables.aliases import Packed
 from fpgen.runtime.tables.densities import same_to_rounding
 from fpgen.runtime.tables.starts import Starts
 from fpgen.runtime.tables.steps import StepLaw, StepTable
-from fpgen.runtime.tables.walk import Packed, walk, write_states
+from fpgen.runtime.tables.walk import BATCH, Crowd, extent, walk
 from fpgen.runtime.threads import run_blocks
 
-_BLOCK = 1 << 13
-_BUFFERED_VALUES = 4_000_000
 _STEP_DEPTH = 11.0
+_STEPS_PER_BLOCK = 1 << 18
+"""A thread's share at a time, after which Python can act on Ctrl-C."""
+_VALUES_PER_BLOCK = 1 << 20
+_STEPS_PER_LEG = 1 << 25
+_SHORTEST_LEG = 16
+"""All paths finish a leg before any begins the next, and progress is shown between legs."""
 
-TableFor = Callable[[int], tuple[StepTable, bool]]
-"""A step's table, and whether later steps will use it too."""
+
+class Run(NamedTuple):
+    """Steps in a row that have one table."""
+
+    table: StepTable
+    steps: int
+    shared: bool
+    """Whether the table serves so many steps that even one path gains by interpolating."""
 
 
 def draw_paths(
@@ -31,25 +45,45 @@ def draw_paths(
     """`x0` holds a start for each path."""
     starts = Starts(dynamics, float(times[0]), float(times[-1]))
     dynamics.check_starts(starts.survey, x0)
-    durations, keys = step_keys(starts, times)
-    uses, tables = collections.Counter(keys), {}
-
-    def table_for(step: int) -> tuple[StepTable, bool]:
-        key, t0, duration = keys[step], float(times[step]), durations[step]
-
-        def law_from(v0: float) -> StepLaw:
-            (law,) = starts.solve(v0, t0, [duration], 0.5 * tol, _STEP_DEPTH)
-            return StepLaw(v0, law.profile, law.cells, law.atoms)
-
-        if key not in tables:
-            tables[key] = StepTable(starts, law_from, starts.limits(t0, duration, tol), tol)
-        uses[key] -= 1
-        return tables[key] if uses[key] else tables.pop(key), uses[key] > SIZE
-
     paths = np.empty((x0.size, times.size))
-    paths[:, 0] = x0
-    fill_steps(starts, table_for, paths, times.size - 1, generator)
+    rows = max(_VALUES_PER_BLOCK // times.size, 1)
+
+    def begin(block: int) -> None:
+        """This touches every page of a large result for the first time, so is worth threads."""
+        paths[block * rows : (block + 1) * rows, 0] = x0[block * rows : (block + 1) * rows]
+
+    run_blocks(begin, -(-x0.size // rows))
+    fill_steps(starts, _runs(starts, times, x0.size, tol), paths, generator)
     return paths
+
+
+def _runs(starts: Starts, times: Array, count: int, tol: float) -> Iterator[Run]:
+    durations, keys = step_keys(starts, times)
+    uses, tables, step = collections.Counter(keys), {}, 0
+    shared = {key for key, total in uses.items() if total > SIZE}
+
+    def laws_from(t0: float, duration: float, nodes: list[float]) -> list[StepLaw]:
+        solved = starts.solve_each(nodes, t0, [duration], 0.5 * tol, _STEP_DEPTH)
+        return [
+            StepLaw(v0, law.profile, law.cells, law.atoms)
+            for v0, (law,) in zip(nodes, solved, strict=True)
+        ]
+
+    for key, equal in itertools.groupby(keys):
+        t0, duration, steps = float(times[step]), durations[step], len(list(equal))
+        if key not in tables:
+            tables[key] = StepTable(
+                starts,
+                functools.partial(laws_from, t0, duration),
+                starts.limits(t0, duration, tol),
+                tol,
+                functools.partial(
+                    starts.roaming, t0, (uses[key] - 1) * duration, math.log1p(count * uses[key])
+                ),
+            )
+        uses[key] -= steps
+        yield Run(tables[key] if uses[key] else tables.pop(key), steps, key in shared)
+        step += steps
 
 
 def step_keys(starts: Starts, times: Array) -> tuple[list[float], list[Hashable]]:
@@ -85,44 +119,54 @@ def _is_steady(starts: Starts, begin: float, end: float) -> bool:
 
 
 def fill_steps(
-    starts: Starts, table_for: TableFor, paths: Array, steps: int, generator: np.random.Generator
+    starts: Starts, runs: Iterable[Run], paths: Array, generator: np.random.Generator
 ) -> None:
-    """Fill the columns after the first. They pass through a buffer, to be written row by row."""
-    count = len(paths)
-    positions = starts.coordinate(paths[:, 0])
+    """Fill the columns after the first, as far as the runs go."""
+    count, batches = len(paths), -(-len(paths) // BATCH)
+    positions = np.full(batches * BATCH, np.inf)
+    positions[:count] = starts.coordinates(paths[:, 0])[0]
     for outward, absorbing in zip((-1, 1), starts.absorbing, strict=True):
         if not absorbing:
-            positions[positions == outward * np.inf] = outward * 1e300
-    alive = np.isfinite(positions)
-    lo, hi = positions.min(where=alive, initial=np.inf), positions.max(where=alive, initial=-np.inf)
-    blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
-    extents = np.empty((len(blocks), 2))
-    buffer = np.empty((min(max(_BUFFERED_VALUES // max(count, 1), 1), 16, steps), count))
-
-    def move(table: Packed, seeds: Seeds, block: int) -> None:
-        walk(table, seeds[block], positions[blocks[block]], extents[block])
-
-    def write(columns: Array, first: int, block: int) -> None:
-        write_states(starts.chart, columns, blocks[block].start, paths[blocks[block]], first)
-
-    with Progress("paths", steps) as progress:
-        for step in range(steps):
-            table, shared = table_for(step)
-            seeds, column = seeds_for(generator, len(blocks)), step % len(buffer)
-            if lo <= hi:
-                worth_a_look = (step == 0 and lo == hi) or (
-                    not shared and (step == 0 or count <= SIZE)
+            positions[:count][positions[:count] == outward * np.inf] = outward * 1e300
+    streams, taken = lane_seeds_for(generator, batches), np.zeros(batches, np.int64)
+    crowd, goal = Crowd(positions.reshape(batches, BATCH), streams, taken, paths), 0
+    longest_leg = max(_STEPS_PER_LEG // max(count, 1), _SHORTEST_LEG)
+    with Progress("paths", paths.shape[1] - 1) as progress:
+        for run in runs:
+            end = goal + run.steps
+            while goal < end:
+                lo, hi = extent(crowd, end)
+                worth_a_look = (goal == 0 and lo == hi) or (
+                    not run.shared and (goal == 0 or count <= SIZE)
                 )
-                few = _few_starts(positions) if worth_a_look else None
-                packed = table.covering(lo, hi) if few is None else table.exactly_at(few)
-                run_blocks(functools.partial(move, packed, seeds), len(blocks))
-                lo, hi = extents[:, 0].min(), extents[:, 1].max()
-            buffer[column] = positions
-            if column == len(buffer) - 1 or step == steps - 1:
-                run_blocks(
-                    functools.partial(write, buffer[: column + 1], step - column + 1), len(blocks)
-                )
-            progress.advance()
+                few = _few_starts(positions) if worth_a_look and lo <= hi else None
+                leg = min(end - goal, longest_leg) if few is None else 1
+                goal += leg
+                if few is not None:
+                    _move(run.table.exactly_at(few), starts.chart, crowd, goal)
+                    lo, hi = extent(crowd, goal)
+                while lo <= hi:
+                    _move(run.table.covering(lo, hi), starts.chart, crowd, goal)
+                    lo, hi = extent(crowd, goal)
+                _keep_absorbed(crowd, goal)
+                progress.advance(by=leg)
+
+
+def _move(table: Packed, chart: Chart, crowd: Crowd, goal: int) -> None:
+    batches = crowd.taken.size
+    size = max(_STEPS_PER_BLOCK // (BATCH * (goal - int(crowd.taken.min()))), 1)
+    run_blocks(
+        lambda k: walk(table, chart, crowd, k * size, min((k + 1) * size, batches), goal),
+        -(-batches // size),
+    )
+
+
+def _keep_absorbed(crowd: Crowd, goal: int) -> None:
+    """Batches that are still behind hold only absorbed paths, which need no table."""
+    for batch in np.flatnonzero(crowd.taken < goal).tolist():
+        rows, taken = crowd.paths[batch * BATCH : (batch + 1) * BATCH], crowd.taken[batch]
+        rows[:, taken + 1 : goal + 1] = rows[:, taken, None]
+    crowd.taken[:] = goal
 
 
 def _few_starts(positions: Array) -> Array | None:

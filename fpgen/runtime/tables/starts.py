@@ -8,12 +8,14 @@ import numpy as np
 from fpgen.runtime.chart import Array, coordinates, points, recentred
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_MODES
+from fpgen.runtime.march.problem import Effort
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Cells, Profile, points_with_mass
-from fpgen.runtime.solution import solve
+from fpgen.runtime.solution import proven_effort, solve
 
 DEEPEST_ATOM = 680.0
 """Atoms are not held as logs, so they end where floats do."""
+_ROAMING_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 300))
 _MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
 
 
@@ -29,12 +31,12 @@ class Starts:
         self.absorbing = [wall.kind == "absorbing" for wall in self.survey.walls]
         self.kinks = coordinates(self.chart, self.survey.kinks)[0]
 
-    def coordinate(self, x: Array) -> Array:
-        """Infinite on a wall of any kind."""
-        v = np.where(x == self.dynamics.lo, -np.inf, np.inf)
-        inside = (x > self.dynamics.lo) & (x < self.dynamics.hi)
-        v[inside] = coordinates(self.chart, x[inside])[0]
-        return v
+    def coordinates(self, x: Array) -> Array:
+        """Rows of v and log(dx/dv). On a wall of any kind they are infinite and zero."""
+        rows, (lo, hi) = coordinates(self.chart, np.array(x)), self.dynamics.domain
+        off = np.flatnonzero((x <= lo) | (x >= hi))
+        rows[0, off], rows[1, off] = np.where(x[off] == lo, -np.inf, np.inf), 0.0
+        return rows
 
     def state(self, v: Array) -> Array:
         return points(self.chart, np.ascontiguousarray(v))[0]
@@ -57,10 +59,59 @@ class Starts:
         tol: float,
         depth: float,
         smallest_atoms: tuple[float, float] = (1.0, 1.0),
+        proven: Effort | None = None,
     ) -> list[Solution]:
         """Their own coordinate is v - v0."""
         chart = recentred(self.chart, v0)
-        return solve(self.dynamics, self.survey, chart, t0, durations, tol, depth, smallest_atoms)
+        return solve(
+            self.dynamics, self.survey, chart, t0, durations, tol, depth, smallest_atoms, proven
+        )
+
+    def solve_each(
+        self,
+        nodes: Sequence[float],
+        t0: float,
+        durations: Sequence[float],
+        tol: float,
+        depth: float,
+        smallest_atoms: tuple[float, float] = (1.0, 1.0),
+    ) -> list[list[Solution]]:
+        """From starts on one piece, in increasing order, for laws that will be interpolated.
+
+        The error of a march is smooth in the start. So if the outer and middle starts meet the
+        tolerance with ease, the others are marched only once, with the same effort. An error of
+        one law alone would show in the interpolant's highest modes.
+        """
+        request = t0, durations, tol, depth, smallest_atoms
+        if len(nodes) <= 3 or self.kinks.size:
+            return [self.solve(v0, *request) for v0 in nodes]
+        checked = {
+            v0: self.solve(v0, *request) for v0 in (nodes[k] for k in (0, len(nodes) // 2, -1))
+        }
+        proven = proven_effort(list(checked.values()), tol)
+        return [checked.get(v0) or self.solve(v0, *request, proven) for v0 in nodes]
+
+    def roaming(
+        self, t0: float, duration: float, rarity: float, lo: float, hi: float
+    ) -> tuple[float, float]:
+        """A guess of how far paths between lo and hi get, with a chance of exp(-rarity).
+
+        They stop where the drift or the time makes it that rare, or where the pace is another.
+        """
+        if duration <= 0:
+            return lo, hi
+        ends, clock = [], t0 + duration / 2
+        for start, outward in ((lo, -1), (hi, 1)):
+            pace = self.dynamics.coefficients(self.chart, np.array([start]), clock)[0, 0]
+            distances = math.sqrt(4 * pace * duration * rarity) * _ROAMING_STEPS
+            v = np.clip(start + outward * distances, *self.survey.reach)
+            a, q, _, _ = self.dynamics.coefficients(self.chart, v, clock)
+            with np.errstate(all="ignore"):
+                level = np.cumsum(q * np.diff(v, prepend=start))
+                open_road = np.maximum.accumulate(level) - level < rarity + 3
+                open_road &= np.abs(np.log(a / pace)) < 3
+            ends.append(float(v[np.argmin(np.append(open_road[1:], False))]))
+        return ends[0], ends[1]
 
     def split_point(self, lo: float, hi: float) -> float:
         """The middle, or the kink nearest to it."""

@@ -13,6 +13,7 @@ import numpy as np
 from fpgen.errors import AccuracyError
 from fpgen.runtime.chart import LINEAR, Array
 from fpgen.runtime.profile import Cells, Profile, mass_below, points_with_mass
+from fpgen.runtime.tables.aliases import Packed, Piece, alias_rows, pack
 from fpgen.runtime.tables.starts import (
     Starts,
     centre_and_spread,
@@ -21,7 +22,6 @@ from fpgen.runtime.tables.starts import (
     nodes_on,
     weights_at,
 )
-from fpgen.runtime.tables.walk import Packed, Piece, alias_rows, pack
 
 _MOST_ROWS = 512
 _MOST_CELLS = 8_192
@@ -63,20 +63,23 @@ class StepLaw(NamedTuple):
 
 
 class StepTable:
-    """`tol` bounds the error that the table adds to the cdf of `law_from(v0)`.
+    """`tol` bounds the error that the table adds to the cdf of a law of `laws_from`.
 
     Starts are moved inside `limits`. Pieces are halves, quarters and so on of the ranges given to
-    `reserve`, so that tables with one range solve the same starts.
+    `reserve`, so that tables with one range solve the same starts. `roaming` guesses from
+    the range of some paths where they will go.
     """
 
     def __init__(
         self,
         starts: Starts,
-        law_from: Callable[[float], StepLaw],
+        laws_from: Callable[[list[float]], list[StepLaw]],
         limits: tuple[float, float],
         tol: float,
+        roaming: Callable[[float, float], tuple[float, float]] = lambda lo, hi: (lo, hi),
     ) -> None:
-        self._starts, self._law_from, self.limits, self._tol = starts, law_from, limits, tol
+        self._starts, self._laws_from, self.limits, self._tol = starts, laws_from, limits, tol
+        self._roaming = roaming
         self._pieces: list[Piece] = []
         self._pending: list[tuple[float, float]] = []
         self._range = math.inf, -math.inf
@@ -98,26 +101,35 @@ class StepTable:
         return pack([piece for piece in pieces if piece is not None], self.limits)
 
     def covering(self, lo: float, hi: float) -> Packed:
+        """All the pieces that join up with those between lo and hi."""
         lo, hi = np.clip([lo, hi], *self.limits).tolist()
         if lo < self._range[0] or hi > self._range[1]:
             self._widen(lo, hi)
         waiting = [span for span in self._pending if span[0] <= hi and span[1] >= lo]
-        if waiting or self._packed is None:
-            self._pending = [span for span in self._pending if span not in waiting]
-            self._build(waiting, lo, hi)
-            self._packed = pack(sorted(self._pieces, key=lambda piece: piece.lo), self.limits)
-            self._laws.clear()
+        if self._packed and self._packed.bounds[0] <= lo and hi <= self._packed.bounds[-1]:
+            return self._packed
+        self._pending = [span for span in self._pending if span not in waiting]
+        self._build(waiting, lo, hi)
+        self._laws.clear()
+        joined: list[Piece] = []
+        for piece in sorted(self._pieces, key=lambda piece: (piece.lo, piece.hi)):
+            if joined and joined[-1].hi < piece.lo:
+                if piece.lo > lo:
+                    break
+                joined = []
+            joined.append(piece)
+        self._packed = pack(joined, self.limits)
         return self._packed
 
     def _widen(self, lo: float, hi: float) -> None:
         """By more than is needed now, since paths spread."""
         first, last = self._range
         margin = 0.4 * (max(hi, last) - min(lo, first))
-        reach = self._starts.survey.reach
-        wider_lo, wider_hi = (
-            max(lo - margin, (lo + reach[0]) / 2),
-            min(hi + margin, (hi + reach[1]) / 2),
-        )
+        reach, guess = self._starts.survey.reach, self._roaming(lo, hi)
+        if not reach[0] < lo <= hi < reach[1]:
+            raise self._failure("a path is where the coefficients overflow")
+        wider_lo = max(min(lo - margin, guess[0]), (lo + reach[0]) / 2)
+        wider_hi = min(max(hi + margin, guess[1]), (hi + reach[1]) / 2)
         self.reserve(
             max(wider_lo, self.limits[0]) if lo < first else first,
             min(wider_hi, self.limits[1]) if hi > last else last,
@@ -152,7 +164,8 @@ class StepTable:
     def _piece(self, lo: float, hi: float) -> Piece | None:
         """None if it is too wide."""
         nodes = nodes_on(lo, hi).tolist()
-        self._laws |= {v0: self._law_from(v0) for v0 in nodes if v0 not in self._laws}
+        missing = [v0 for v0 in nodes if v0 not in self._laws]
+        self._laws |= zip(missing, self._laws_from(missing), strict=True)
         laws = [self._laws[v0] for v0 in nodes]
         aligned = np.array([centre_and_spread(law.profile, law.cells) for law in laws])
         aligned[:, 0] += [law.origin for law in laws]

@@ -1,168 +1,138 @@
-"""The compiled step of many paths through a table."""
+"""The compiled steps of many paths through a table."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.chart import LINEAR, Array, Chart, locate
-from fpgen.runtime.jit import compiled
-from fpgen.runtime.profile import interval_of
-from fpgen.runtime.streams import Seeds, next_bits
+from fpgen.runtime.chart import ARCSINH, Array, Chart, locate, locate_lanes
+from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.lane_math import clip, intervals_of
+from fpgen.runtime.lane_memory import get, load, new_table, read, records, store, write
+from fpgen.runtime.lanes import LANES, absolute, any_less, floor, if_less, splat
+from fpgen.runtime.streams import Seeds, as_uniform, load_state, next_bits, store_state
+from fpgen.runtime.tables.aliases import Packed
 
-Entries = NDArray[np.float32]
-
-_KEEP, _ALIAS, _TILT = range(3)
-_ROWS, _CELLS, _FIRST_ROW, _FIRST_CELL, _FIRST_ENTRY = range(5)
-_BATCH = 128
-
-
-class Piece(NamedTuple):
-    lo: float
-    hi: float
-    edges: Array
-    """Of the cells, in the aligned coordinate."""
-    frames: Array
-    """Each row's centre and spread."""
-    entries: Entries
-    """`[row, cell]`, from `alias_rows`. The last two cells are the atoms."""
+BATCH = 256
+"""So many paths go through each short loop together, so that the processor overlaps them."""
+_HELD_STEPS = 16
+"""States are held back for this many steps, to be written a few cache lines at a time."""
+_CENTRE, _SPREAD, _FIRST_CELL, _CELL, _ENTRY, _COIN, _TILT, _STATES = range(8)
 
 
-class Packed(NamedTuple):
-    """A table's pieces, end to end in flat arrays."""
+class Crowd(NamedTuple):
+    """Paths on their way. Each batch has its own streams and goes at its own pace."""
 
-    limits: tuple[float, float]
-    bounds: Array
-    """Where each piece begins, and where the last ends."""
-    scales: Array
-    """Each piece's rows for a unit of v."""
-    layout: NDArray[np.int64]
-    frames: Array
-    cells: Array
-    """Each cell's left edge and width."""
-    entries: Entries
-
-
-def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> Packed:
-    scales, layout, cells, offsets = [], [], [], np.zeros(3, np.int64)
-    atoms = np.array([[-np.inf, 0], [np.inf, 0]])
-    for piece in pieces:
-        rows, count = piece.entries.shape[:2]
-        scales.append((rows - 1) / (piece.hi - piece.lo) if piece.lo < piece.hi else 0.0)
-        layout.append([rows - 1, count, *offsets])
-        offsets += rows, count, rows * count
-        cells += [np.column_stack([piece.edges[:-1], np.diff(piece.edges)]), atoms]
-    return Packed(
-        limits,
-        np.array([piece.lo for piece in pieces] + [pieces[-1].hi]),
-        np.array(scales),
-        np.array(layout, dtype=np.int64),
-        np.concatenate([piece.frames for piece in pieces]),
-        np.concatenate(cells),
-        np.concatenate([piece.entries.reshape(-1, 3) for piece in pieces]),
-    )
+    positions: Array
+    """`[batch, path]`, in v. Infinite where a path is absorbed, or where there is none."""
+    streams: Seeds
+    taken: NDArray[np.int64]
+    """Each batch's number of steps so far."""
+    paths: Array
 
 
 @compiled
-def alias_rows(masses: Array) -> Entries:
-    """Walker's alias table for each row, which holds the masses of half cells and then two atoms.
-
-    A draw lies a fraction u + tilt · u · (1 - u) across its cell, for a uniform u.
-    """
-    rows, count = masses.shape[0], masses.shape[1] // 2 + 1
-    entries = np.zeros((rows, count, 3), np.float32)
-    weights, stack = np.empty(count), np.empty(count, np.int64)
-    for row in range(rows):
-        total = 0.0
-        for cell in range(count):
-            if cell < count - 2:
-                weights[cell] = masses[row, 2 * cell] + masses[row, 2 * cell + 1]
-                share = masses[row, 2 * cell] / weights[cell] if weights[cell] > 0.0 else 0.5
-                tilt = (0.5 - share) / max(share * (1.0 - share), 1e-9)
-                entries[row, cell, _TILT] = min(max(tilt, -0.999), 0.999)
-            else:
-                weights[cell] = masses[row, cell + count - 2]
-            total += weights[cell]
-        light, heavy = 0, count
-        for cell in range(count):
-            weights[cell] *= count / total
-            entries[row, cell, _KEEP], entries[row, cell, _ALIAS] = 1.0, cell
-            if weights[cell] < 1.0:
-                stack[light] = cell
-                light += 1
-            else:
-                heavy -= 1
-                stack[heavy] = cell
-        while light > 0 and heavy < count:
-            cell, donor = stack[light - 1], stack[heavy]
-            entries[row, cell, _KEEP], entries[row, cell, _ALIAS] = weights[cell], donor
-            weights[donor] -= 1.0 - weights[cell]
-            if weights[donor] < 1.0:
-                stack[light - 1] = donor
-                heavy += 1
-            else:
-                light -= 1
-    return entries
+def walk(table: Packed, chart: Chart, crowd: Crowd, first: int, last: int, goal: int) -> None:
+    """Move each batch of a range until it has taken `goal` steps, or a path is off the table."""
+    work = new_table(BATCH, _STATES + _HELD_STEPS)
+    for batch in range(first, last):
+        positions, paths = crowd.positions[batch], crowd.paths[batch * BATCH : (batch + 1) * BATCH]
+        count, stream, wanted, held = len(paths), crowd.streams[batch], 0, 0
+        while held == wanted and crowd.taken[batch] < goal:
+            wanted, held = min(goal - crowd.taken[batch], _HELD_STEPS), 0
+            while held < wanted and _find_entries(table, positions, count, stream, work):
+                _choose_cells(table, count, work)
+                _land(table, positions, count, stream, work)
+                _keep_states(chart, positions, count, work, _STATES + held)
+                held += 1
+            column = np.uint64(crowd.taken[batch] + 1)
+            for path in range(np.uint64(count)):
+                for step in range(np.uint64(held)):
+                    paths[path, column + step] = get(work, _STATES + np.int64(step), path)
+            crowd.taken[batch] += held
 
 
-@compiled
-def walk(table: Packed, seed: Seeds, positions: Array, extent: Array) -> None:
-    """Move each path that is not absorbed. `extent` gets the least and greatest of those left.
+@bare
+def _find_entries(table: Packed, positions: Array, count: int, stream: Seeds, work: Array) -> bool:
+    """Pick one of the two nearest rows, and an entry of it. False if a path is off the table."""
+    lo, hi = table.bounds[0], table.bounds[-1]
+    state, strayed = load_state(stream), splat(0.0)
+    for block in range(0, count, LANES):
+        given = read(positions, block)
+        limited = clip(given, table.limits[0], table.limits[1])
+        v = clip(limited, lo, hi)
+        strayed += if_less(absolute(given), math.inf, absolute(limited - v), 0.0)
+        piece = intervals_of(table.bounds, v)
+        start, scale, last_row, first_frame = records(table.places, piece)
+        cells, first_cell, first_entry, _ = records(table.layouts, piece)
+        place = (v - start) * scale
+        below = floor(if_less(place, last_row, place, last_row))
+        fraction = place - below
+        centre, spread, shift, growth = records(table.frames, first_frame + below)
+        bits, state = next_bits(state)
+        row = if_less(as_uniform(bits), fraction, below + 1.0, below)
+        bits, state = next_bits(state)
+        choice = as_uniform(bits) * cells
+        cell = floor(choice)
+        store(work, _CENTRE, block, centre + fraction * shift)
+        store(work, _SPREAD, block, spread + fraction * growth)
+        store(work, _FIRST_CELL, block, first_cell)
+        store(work, _CELL, block, cell)
+        store(work, _ENTRY, block, first_entry + cell + row * cells)
+        store(work, _COIN, block, choice - cell)
+    if any_less(0.0, strayed):
+        return False
+    store_state(stream, state)
+    return True
 
-    Paths go through each short loop in batches, so that the processor overlaps many of them.
-    """
-    state = seed[0], seed[1], seed[2], seed[3]
-    least, greatest = math.inf, -math.inf
-    layout, frames, entries = table.layout, table.frames, table.entries
-    reals, indices = np.empty((_BATCH, 4)), np.empty((_BATCH, 4), np.uint64)
-    for begin in range(0, positions.size, _BATCH):
-        count = np.uint64(0)
-        for path in range(begin, min(begin + _BATCH, positions.size)):
-            v = positions[np.uint64(path)]
-            reals[count, 0] = min(max(v, table.limits[0]), table.limits[1])
-            indices[count, 0] = path
-            count += np.uint64(abs(v) < math.inf)
-        for n in range(count):
-            indices[n, 1] = interval_of(table.bounds, reals[n, 0])
-        for n in range(count):
-            piece = indices[n, 1]
-            place = (reals[n, 0] - table.bounds[piece]) * table.scales[piece]
-            below = min(np.int64(place), layout[piece, _ROWS] - 1)
-            fraction, frame = place - below, np.uint64(layout[piece, _FIRST_ROW] + below)
-            after = frame + np.uint64(1)
-            reals[n, 0] = frames[frame, 0] + fraction * (frames[after, 0] - frames[frame, 0])
-            reals[n, 1] = frames[frame, 1] + fraction * (frames[after, 1] - frames[frame, 1])
-            bits, state = next_bits(state)
-            row = below + np.int64(np.int64(bits >> np.uint64(44)) + 0.5 < fraction * 2.0**20)
-            choice = np.int64(bits & np.uint64(2**44 - 1)) * layout[piece, _CELLS]
-            indices[n, 1] = layout[piece, _FIRST_CELL]
-            indices[n, 2] = layout[piece, _FIRST_ENTRY] + row * layout[piece, _CELLS]
-            indices[n, 3], reals[n, 2] = choice >> 44, (choice & (2**44 - 1)) * 2.0**-44
-        for n in range(count):
-            entry = indices[n, 2] + indices[n, 3]
-            keep = -np.int64(reals[n, 2] < entries[entry, _KEEP])
-            indices[n, 3] = (np.int64(indices[n, 3]) & keep) | (
-                np.int64(entries[entry, _ALIAS]) & ~keep
-            )
-        for n in range(count):
-            bits, state = next_bits(state)
-            u, cell = np.int64(bits >> np.uint64(11)) * 2.0**-53, indices[n, 1] + indices[n, 3]
-            across = u + entries[indices[n, 2] + indices[n, 3], _TILT] * u * (1.0 - u)
-            v = reals[n, 0] + reals[n, 1] * (table.cells[cell, 0] + across * table.cells[cell, 1])
-            positions[indices[n, 0]] = v
-            if abs(v) < math.inf:
-                least, greatest = min(least, v), max(greatest, v)
-    extent[0], extent[1] = least, greatest
+
+@bare
+def _choose_cells(table: Packed, count: int, work: Array) -> None:
+    for block in range(0, count, LANES):
+        keep, alias, tilt, alias_tilt = records(table.entries, load(work, _ENTRY, block))
+        coin = load(work, _COIN, block)
+        cell = if_less(coin, keep, load(work, _CELL, block), alias)
+        store(work, _CELL, block, load(work, _FIRST_CELL, block) + cell)
+        store(work, _TILT, block, if_less(coin, keep, tilt, alias_tilt))
+
+
+@bare
+def _land(table: Packed, positions: Array, count: int, stream: Seeds, work: Array) -> None:
+    state = load_state(stream)
+    for block in range(0, count, LANES):
+        left, width, _, _ = records(table.cells, load(work, _CELL, block))
+        bits, state = next_bits(state)
+        u, before = as_uniform(bits), read(positions, block)
+        across = u + load(work, _TILT, block) * u * (1.0 - u)
+        v = load(work, _CENTRE, block) + load(work, _SPREAD, block) * (left + across * width)
+        write(positions, block, if_less(absolute(before), math.inf, v, before))
+    store_state(stream, state)
+
+
+@bare
+def _keep_states(chart: Chart, positions: Array, count: int, work: Array, row: int) -> None:
+    if chart.kind == ARCSINH:
+        for path in range(count):
+            work[path // LANES, row, path % LANES] = locate(chart, positions[path])[0]
+    else:
+        for block in range(0, count, LANES):
+            store(work, row, block, locate_lanes(chart, read(positions, block))[0])
 
 
 @compiled
-def write_states(chart: Chart, columns: Array, first_path: int, paths: Array, first: int) -> None:
-    """`columns[k, first_path + path]`, in v, goes to `paths[path, first + k]`."""
-    for path in range(paths.shape[0]):
-        for k in range(columns.shape[0]):
-            v = columns[k, first_path + path]
-            paths[path, first + k] = (
-                chart.origin + v if chart.kind == LINEAR else locate(chart, v)[0]
-            )
+def extent(crowd: Crowd, goal: int) -> tuple[float, float]:
+    """The least and greatest of the paths that are neither absorbed nor at the goal."""
+    least, greatest = splat(math.inf), splat(-math.inf)
+    for batch in range(crowd.taken.size):
+        for block in range(0, BATCH if crowd.taken[batch] < goal else 0, LANES):
+            v = read(crowd.positions, batch * BATCH + block)
+            least = if_less(absolute(v), math.inf, if_less(v, least, v, least), least)
+            greatest = if_less(absolute(v), math.inf, if_less(v, greatest, greatest, v), greatest)
+    ends = np.empty((2, LANES))
+    write(ends, 0, least)
+    write(ends, LANES, greatest)
+    lo, hi = math.inf, -math.inf
+    for lane in range(LANES):
+        lo, hi = min(lo, ends[0, lane]), max(hi, ends[1, lane])
+    return lo, hi
