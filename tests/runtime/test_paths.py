@@ -86,6 +86,13 @@ def test_paths_that_keep_leaving_the_table_and_coming_back():
         assert_distributed_as(paths[:, column], truth, 1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_paths_of_a_steep_well_in_any_units(unit):
+    """Its ends are entrances, where far starts act as one. What is far depends on the units."""
+    ends = solver_of("-x**3/u**2", "u")(u=unit).paths(unit, np.arange(21), 200_000, rng=0)[:, -1]
+    assert_distributed_as(ends / unit, stats.gennorm(4, scale=2**0.25), 3e-4)
+
+
 def test_one_long_path():
     (path,) = ou().paths(0, np.arange(1_000_001) * 0.5, 1, rng=0)
     shocks = (path[1:] - np.exp(-0.5) * path[:-1]) / exact.ou_moments(0, 0.5, 1)[1]

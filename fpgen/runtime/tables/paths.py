@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgen.runtime.chart import Array, Chart
+from fpgen.runtime.chart import LINEAR, Array, Chart
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import SIZE
 from fpgen.runtime.progress import Progress
@@ -108,7 +108,11 @@ def step_keys(starts: Starts, times: Array) -> tuple[list[float], list[Hashable]
 
 def _is_steady(starts: Starts, begin: float, end: float) -> bool:
     """Whether an epoch of a piecewise history has the same coefficients throughout."""
-    v = np.concatenate([np.linspace(-20, 20, 81), starts.kinks - 1e-6, starts.kinks + 1e-6])
+    v = np.linspace(-20, 20, 161)
+    if starts.chart.kind == LINEAR:
+        v = np.concatenate([v, np.exp(v), -np.exp(v)])
+    beside = 1e-6 * np.maximum(np.abs(starts.kinks), 1)
+    v = np.concatenate([v, starts.kinks - beside, starts.kinks + beside])
     v = np.clip(v, *starts.survey.reach)
     clocks = np.linspace(begin, end, 515)[1:-1].tolist()
     first = starts.dynamics.coefficients(starts.chart, v, clocks[0])

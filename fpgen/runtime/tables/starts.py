@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpgen.runtime.chart import Array, coordinates, points, recentred
+from fpgen.runtime.chart import LINEAR, Array, coordinates, points, recentred
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_MODES
 from fpgen.runtime.march.problem import Effort
@@ -43,6 +43,8 @@ class Starts:
 
     def limits(self, t0: float, duration: float, tol: float) -> tuple[float, float]:
         """Starts beyond these are so near a wall that they leave that they act as one start."""
+        if self.chart.kind == LINEAR:
+            return -math.inf, math.inf
         lower, upper = (
             self.dynamics.departure(self.survey, side, t0, duration, tol)
             if wall.kind in ("reflecting", "entrance") and wall.growth > 0
