@@ -22,6 +22,12 @@ def clip(value: Lanes, lo: Lanes, hi: Lanes) -> Lanes:
 
 
 @inlined
+def larger(first: Lanes, second: Lanes) -> Lanes:
+    """It keeps a NaN in the first."""
+    return if_less(first, second, second, first)
+
+
+@inlined
 def intervals_of(edges: NDArray[np.float64], value: Lanes) -> Lanes:
     """The index of the last edge at or below each value, kept inside the range of intervals."""
     found = splat(0.0)

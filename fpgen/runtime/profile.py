@@ -14,6 +14,7 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NEGLIGIBLE = 50.0
 _RISE_PER_CELL = 0.8
 _PARTS = 8
+_MOST_CELLS = 1_000_000
 _FEW_INTERVALS = 16
 
 
@@ -139,6 +140,7 @@ def cells_of(profile: Profile) -> Cells:
                     matters
                     and abs(last - first) + 2.0 * bend > _RISE_PER_CELL
                     and step > 1e-9 * longest
+                    and count < _MOST_CELLS
                 ):
                     step *= 0.5
                     continue

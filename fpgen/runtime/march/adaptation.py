@@ -18,7 +18,7 @@ from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh, is_kink, resampled
 from fpgen.runtime.march.problem import Clock, Effort, Problem, coefficients, coefficients_at
 
 _WIDEST_SPAN = 6.0
-_MODE_SLACK = 10.0
+_MODE_SLACK = 3.0
 """The highest modes that a panel keeps are about this much larger than its error."""
 
 

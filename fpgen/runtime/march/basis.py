@@ -70,8 +70,9 @@ def interpolation_weights(position: float, weights: Array) -> None:
 @inlined
 def highest_modes(values: Array) -> float:
     """Of the polynomial through values on the nodes: a measure of what it leaves out."""
-    highest, second = 0.0, 0.0
+    highest, second, third = 0.0, 0.0, 0.0
     for i in range(1, SIZE):
         highest += NODES_TO_MODES[DEGREE, i] * (values[i] - values[0])
         second += NODES_TO_MODES[DEGREE - 1, i] * (values[i] - values[0])
-    return max(abs(highest), 0.25 * abs(second))
+        third += NODES_TO_MODES[DEGREE - 2, i] * (values[i] - values[0])
+    return max(abs(highest), 0.25 * abs(second), 0.03 * abs(third))

@@ -15,6 +15,8 @@ from fpgen.runtime.profile import Profile
 
 BULK_DEPTH = 15.0
 """Covers the 1e-6 and 1 - 1e-6 quantiles."""
+_BOTTOMLESS = 2e6
+"""Below this a log density may fall exponentially, which a long panel would turn into waves."""
 _WIDENING = 1.1
 """Less than in a march: here the skirt's shape is wanted, and not only its total."""
 
@@ -51,6 +53,8 @@ def finish(
                 edges[panel + side] = cut + outward * distances[k + 1]
                 for i in range(SIZE):
                     logs[panel, i if side else DEGREE - i] = at_cut + skirt_logs[k, i]
+                if skirt_logs[k, DEGREE] < -_BOTTOMLESS:
+                    break
         length = edges[panel + 1] - edges[panel]
         end, middle = logs[panel, side * DEGREE], logs[panel, DEGREE // 2]
         curvature = 4.0 * (logs[panel, 0] - 2.0 * middle + logs[panel, DEGREE]) / length**2

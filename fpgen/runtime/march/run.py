@@ -149,7 +149,7 @@ def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Sol
     lower, upper = mesh.ends[:, ATOM].tolist()
     defect = abs(math.exp(min(cells.log_scale, 700.0)) * cells.cumulative[-1] + lower + upper - 1)
     error = float(defect + mesh.ends[:, UNSETTLED].sum())
-    if not error < 1:
+    if not (error < 1 and cells.cumulative[-1] > 0):
         raise MarchFailed("its mass does not add up to one", hopeless=False)
     atoms = max(lower, 0.0), max(upper, 0.0)
     bulk, trusted, plausible = map(tuple, ranges.tolist())

@@ -29,6 +29,8 @@ from fpgen.runtime.march.problem import (
 )
 
 _PANELS = 4
+_OFFSETS = np.array([0.13, -0.04, -0.15, 0.05])
+"""Of the middle edge. On the same panels, two marches would share an error and not see it."""
 
 
 @internal
@@ -38,10 +40,11 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         2.0 * (window_depth(effort) + 3.0 * depth_unit(effort) - effort.log_survival)
     )
     age, first_deviation = 0.3 * horizon * math.sqrt(effort.tolerance), math.nan
+    offset = _OFFSETS[int(-math.log2(effort.tolerance) / 3.0) % _OFFSETS.size]
     while True:
         clock = clock_at(problem, span, 0.5 * age)
         deviation = math.sqrt(2.0 * coefficients_at(problem, 0.0, clock)[0] * age)
-        edges = _edges(problem, deviations * deviation)
+        edges = _edges(problem, deviations * deviation, offset)
         where = np.empty((edges.size - 1) * DEGREE)
         for index in range(where.size):
             k, j = divmod(index, DEGREE)
@@ -74,11 +77,11 @@ def _larger(first: float, second: float) -> float:
 
 
 @internal
-def _edges(problem: Problem, radius: float) -> Array:
+def _edges(problem: Problem, radius: float, offset: float) -> Array:
     edges, count = np.empty(_PANELS + 1 + problem.kinks.size), 1
     edges[0] = -radius
     for k in range(1, _PANELS + 1):
-        edge = radius * (2.0 * k / _PANELS - 1.0 + (0.1 if 2 * k == _PANELS else 0.0))
+        edge = radius * (2.0 * k / _PANELS - 1.0 + offset * (1.0 - abs(2.0 * k / _PANELS - 1.0)))
         for kink in problem.kinks:
             if edges[count - 1] < kink < edge:
                 edges[count] = kink

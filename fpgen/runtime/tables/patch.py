@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fpgen.runtime.chart import LINEAR, Array
 from fpgen.runtime.jit import compiled, inlined
-from fpgen.runtime.lane_math import exp, intervals_of
+from fpgen.runtime.lane_math import exp, intervals_of, larger
 from fpgen.runtime.lane_memory import FIELDS, load, new_table, read, records, store, write
 from fpgen.runtime.lanes import LANES, Lanes, absolute, if_less, splat
 from fpgen.runtime.march.basis import BARYCENTRIC, DEGREE, NODES, NODES_TO_MODES, SIZE
@@ -19,7 +19,8 @@ from fpgen.runtime.tables.starts import centre_and_spread, frame_misfit
 
 _CENTRE, _SPREAD, _LOG_SPREAD, _START, _FIRST, _END = range(6)
 _LOWEST, _HIGHEST, _BULK_LOWEST, _BULK_HIGHEST = range(6, 10)
-_ACROSS, _ALONG, _BY_START, _BY_DURATION = range(0, 4 * SIZE, SIZE)
+_ACROSS, _ALONG, _BY_START, _BY_DURATION, _SIZES = range(0, 5 * SIZE, SIZE)
+_MODES = 6
 _RECORDS = -(-(3 + SIZE) // FIELDS)
 _TAIL_TO_POWERS = np.array([1.0, 1.0, 0.5])
 _FLAT_EDGES = np.array([-1.0, 1.0])
@@ -124,7 +125,7 @@ def interpolate(
 @compiled
 def _interpolate(patch: Patch, rows: Array) -> None:
     """Rows of the start, the log duration and the end become those that `interpolate` returns."""
-    work, count = new_table(LANES, _BY_DURATION + SIZE), rows.shape[1]
+    work, count = new_table(LANES, _SIZES + _MODES), rows.shape[1]
     laws, starts, durations = patch.laws, patch.starts.size, patch.log_durations.size
     for block in range(0, count, LANES):
         _weights(patch.starts, read(rows, block), work, _ACROSS)
@@ -155,9 +156,9 @@ def _interpolate(patch: Patch, rows: Array) -> None:
         error = (1.0 + absolute(standard)) * patch.misfit[0]
         error += (1.0 + standard * standard) * patch.misfit[1]
         if starts > 1:
-            error += _highest_modes(work, _BY_START)
+            error += _error_of(work, _BY_START)
         if durations > 1:
-            error += _highest_modes(work, _BY_DURATION)
+            error += _error_of(work, _BY_DURATION)
         write(rows, block, total - log_spread)
         write(rows, count + block, error)
         write(rows, 2 * count + block, trusted)
@@ -195,11 +196,19 @@ def _weights(nodes: Array, value: Lanes, work: Array, row: int) -> None:
 
 
 @inlined
-def _highest_modes(work: Array, row: int) -> Lanes:
-    highest, second = splat(0.0), splat(0.0)
-    for i in range(1, SIZE):
-        rise = load(work, row + i, 0) - load(work, row, 0)
-        highest += NODES_TO_MODES[DEGREE, i] * rise
-        second += NODES_TO_MODES[DEGREE - 1, i] * rise
-    highest, second = absolute(highest), 0.25 * absolute(second)
-    return if_less(highest, second, second, highest)
+def _error_of(work: Array, row: int) -> Lanes:
+    """Of interpolating the values from this row on.
+
+    Among thousands of points, the two highest modes of some are both small by chance. So the
+    rate at which the modes before them fall is carried on too.
+    """
+    for mode in range(_MODES):
+        total = splat(0.0)
+        for i in range(1, SIZE):
+            total += NODES_TO_MODES[DEGREE - mode, i] * (load(work, row + i, 0) - load(work, row, 0))
+        store(work, _SIZES + mode, 0, absolute(total))
+    highest, second = load(work, _SIZES, 0), load(work, _SIZES + 1, 0)
+    middle = load(work, _SIZES + 2, 0) + load(work, _SIZES + 3, 0)
+    lowest = load(work, _SIZES + 4, 0) + load(work, _SIZES + 5, 0)
+    fall = if_less(middle, lowest, middle / lowest, 1.0)
+    return larger(larger(highest, 0.25 * second), middle * fall * fall)
