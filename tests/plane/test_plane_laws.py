@@ -55,6 +55,7 @@ def test_reference_law(name, tol):
     [
         pytest.param([[-1, 2], [-3, -1]], 0.4, [1, 1], 1e-7, id="very short"),
         pytest.param([[-1, 1], [-1, -1]], 0.0, [1, 0], 1e5, id="very long"),
+        pytest.param([[-1, 0], [1, -1]], 0.8, [0, 0], 1e9, id="long settled"),
         pytest.param([[0.5, 1], [0, -2]], 0.0, [1, 1], 1, id="unstable"),
         pytest.param([[-1, 0], [0, -1.5]], -0.99, [1, 0], 0.5, id="almost degenerate"),
     ],
@@ -80,12 +81,38 @@ def test_strong_correlation_and_its_tails():
     process, exact = linear([[0, 0], [0, 0]], rho=0.9)
     law, normal = process.transition([0, 0], 1), exact([0, 0], 1)
     np.testing.assert_allclose(law.logpdf([[1, 1], [1, -1]]), [-1.533827, -11.007511], atol=1e-3)
-    np.testing.assert_allclose(
-        law.logpdf(ring(normal, 6)), normal.logpdf(ring(normal, 6)), rtol=1e-3
-    )
-    with pytest.warns(RuntimeWarning, match="too far out"):
-        law.logpdf(ring(normal, 13))
+    points = np.concatenate([ring(normal, radius) for radius in (6, 14.9)])
+    np.testing.assert_allclose(law.logpdf(points), normal.logpdf(points), rtol=1e-3)
     assert np.isfinite(law.logpdf([[1e3, -1e3], [1e100, 0]])).all()
+
+
+def test_pdf_on_a_grid_that_reaches_beyond_the_solved_tails():
+    process, exact = linear([[-1, 1], [-1, -1]], rho=0.3)
+    points = np.stack(np.meshgrid(*[np.linspace(-6, 6, 101)] * 2), axis=-1)
+    found, true = process.transition([1, 0], 1).pdf(points), exact([1, 0], 1).pdf(points)
+    np.testing.assert_allclose(found, true, rtol=1e-3, atol=1e-10)
+    np.testing.assert_allclose(np.log(found), np.log(true), rtol=0.01, atol=1e-3)
+
+
+def test_a_narrow_feature_of_the_drift_is_not_missed():
+    """It is far narrower than the gaps between the nodes that a normal law needs."""
+    drift = ["-x + 0.5*exp(-(x - 1)^2/0.005)", "-y"]
+    law = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, 1]]))().transition([0, 0], 15)
+
+    def unscaled(x):
+        return np.exp(-x * x + math.sqrt(0.005 * math.pi) / 2 * special.erf((x - 1) / 0.005**0.5))
+
+    x, total = np.array([-1, 0.9, 1.1, 2]), integrate.quad(unscaled, -9, 9, points=[1])[0]
+    exact = unscaled(x) / total * stats.norm(0, 0.5**0.5).pdf(0.3)
+    np.testing.assert_allclose(law.pdf(np.stack([x, 0 * x + 0.3], axis=1)), exact, rtol=1e-3)
+
+
+def test_a_short_pulse_in_the_drift_is_not_missed():
+    drift = ["20*exp(-(t - 0.6)^2/0.0001)", 0]
+    law = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, 1]]))().transition([0, 0], 1)
+    normal = stats.multivariate_normal([0.2 * math.sqrt(math.pi), 0])
+    points = ring(normal, 4)
+    np.testing.assert_allclose(law.logpdf(points), normal.logpdf(points), atol=1e-3)
 
 
 def test_samples_follow_the_joint_cdf():

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fpgen.runtime.jit import compiled
+from fpgen.runtime.jit import bare, compiled, internal
 from fpgen.runtime.plane.axis import Array
 
 _TAYLOR_TERMS = 16
@@ -34,8 +34,9 @@ def exponential(matrix: Array) -> Array:
     return result
 
 
-@compiled
-def _product(sparse: Array, dense: Array) -> Array:
+@internal
+def times(sparse: Array, dense: Array) -> Array:
+    """`product`, for compiled code."""
     result = np.zeros((sparse.shape[0], dense.shape[1]))
     for i in range(sparse.shape[0]):
         for k in range(sparse.shape[1]):
@@ -44,3 +45,40 @@ def _product(sparse: Array, dense: Array) -> Array:
                 for j in range(dense.shape[1]):
                     result[i, j] += entry * dense[k, j]
     return result
+
+
+@internal
+def transposed(matrix: Array) -> Array:
+    result = np.empty((matrix.shape[1], matrix.shape[0]))
+    for j in range(matrix.shape[1]):
+        for i in range(matrix.shape[0]):
+            result[j, i] = matrix[i, j]
+    return result
+
+
+@bare
+def interpolated(x: float, places: Array, values: Array) -> float:
+    """`np.interp` on a few points, which compiles far sooner."""
+    if x <= places[0]:
+        return values[0]
+    for k in range(1, places.size):
+        if x < places[k]:
+            share = (x - places[k - 1]) / (places[k] - places[k - 1])
+            return values[k - 1] + share * (values[k] - values[k - 1])
+    return values[-1]
+
+
+@bare
+def sort(values: Array) -> None:
+    """By insertion, for values that are few or nearly in order."""
+    for k in range(1, values.size):
+        value, place = values[k], k
+        while place > 0 and values[place - 1] > value:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
+
+
+@compiled
+def _product(sparse: Array, dense: Array) -> Array:
+    return times(sparse, dense)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.jit import bare, compiled, inlined
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
@@ -78,6 +78,26 @@ def locate(axis: Axis, v: float) -> tuple[float, float, float, float, float]:
     return hi - distance, (hi - lo) - distance, distance, stretch, bend
 
 
+@inlined
+def place_of(axis: Axis, x: float) -> tuple[float, float]:
+    """v and dx/dv. They are NaN unless the state is finite and can be told from the walls."""
+    lo, hi = axis.ends
+    if not lo < x < hi:
+        return math.nan, math.nan
+    if math.isinf(lo) and math.isinf(hi):
+        return x, 1.0
+    side = 0 if x - lo <= hi - x else 1
+    inward, order = 1.0 - 2.0 * side, axis.orders[side]
+    distance = inward * (x - axis.ends[side])
+    share = distance / axis.scale
+    if math.isinf(order):
+        origin = axis.middle if math.isfinite(axis.middle) else 0.0
+        return origin + inward * math.log(share), distance
+    reach = math.sqrt(share) if order == 2.0 else share if order == 1.0 else share ** (1.0 / order)
+    v = axis.walls[side] + inward * order * reach
+    return (v, distance / reach) if v != axis.walls[side] else (math.nan, math.nan)
+
+
 @compiled
 def _located(axis: Axis, v: Array) -> Array:
     rows = np.empty((5, v.size))
@@ -93,12 +113,18 @@ def located(axis: Axis, v: Array) -> Array:
 
 def states_at(axis: Axis, v: Array) -> Array:
     """x, which lies on an end only where v lies on its wall."""
+    return _states_at(axis, np.array(v, dtype=np.float64))
+
+
+@compiled
+def _states_at(axis: Axis, v: Array) -> Array:
     lo, hi = axis.ends
-    pieces = np.array_split(v, v.size // 2**16 + 1)
-    x = np.concatenate([located(axis, piece)[0] for piece in pieces])
-    x[(x <= lo) & (v > axis.walls[0])] = np.nextafter(lo, hi)
-    x[(x >= hi) & (v < axis.walls[1])] = np.nextafter(hi, lo)
-    return x
+    above, below = np.nextafter(lo, hi), np.nextafter(hi, lo)
+    for i in range(v.size):
+        x = locate(axis, v[i])[0]
+        x = above if x <= lo and v[i] > axis.walls[0] else x
+        v[i] = below if x >= hi and v[i] < axis.walls[1] else x
+    return v
 
 
 def coordinate(axis: Axis, x: Array) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,9 @@ class Survey:
 
     def states(self, index: int, v: Array) -> Array:
         return states_at(self.axes[index], v)
+
+    def on_axes(self, axes: tuple[Axis, Axis]) -> "Survey":
+        return replace(self, axes=axes)
 
 
 class Field:

@@ -13,6 +13,7 @@ from fpgen.runtime.arguments import as_array, as_generator, as_shape
 from fpgen.runtime.law import Law
 from fpgen.runtime.plane.axis import Array, Mask
 from fpgen.runtime.plane.density import TAILS, Density
+from fpgen.runtime.plane.mesh_surface import MeshSurface
 from fpgen.runtime.plane.problem import problem_from
 from fpgen.runtime.plane.proposal import Proposal, sample_from_proposal
 from fpgen.runtime.plane.rejection import Envelope, build_envelope, draw
@@ -89,7 +90,7 @@ class PlaneLaw(Law):
         if method == "proposal":
             draws = sample_from_proposal(self, math.prod(shape), generator)
         else:
-            draws = draw(self._density.bulk.fine, self._cells, math.prod(shape), generator)
+            draws = draw(self._drawn, self._cells, math.prod(shape), generator)
         return draws.reshape(*shape, 2)
 
     def logpdf(self, x: ArrayLike) -> Any:
@@ -152,8 +153,12 @@ class PlaneLaw(Law):
         )
 
     @functools.cached_property
+    def _drawn(self) -> MeshSurface:
+        return self._density.bulk.fine.on_meshes()
+
+    @functools.cached_property
     def _cells(self) -> Envelope:
-        return build_envelope(self._density.bulk.fine)
+        return build_envelope(self._drawn)
 
     def _is_absorbed(self, x: Array) -> Mask:
         """For each coordinate of each state."""

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import splu
 
-from fpgen.runtime.plane.adapt import Gauge
 from fpgen.runtime.plane.adi import Stepper
 from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.gauge import Gauge
 
 _MOST_VECTORS, _BETWEEN_CHECKS = 60, 4
 _SHIFT = 0.05
@@ -20,13 +20,13 @@ _SHIFT = 0.05
 def leap(stepper: Stepper, gauge: Gauge, length: float, allowed: float) -> tuple[Array, Array]:
     """The masses after the step, and an estimate of their error, which may exceed `allowed`."""
     shape = gauge.masses.shape
-    matrix = stepper.matrix(stepper.operator(stepper.problem.t0))
+    matrix = stepper.matrix(stepper.problem.t0)
     system = sparse.eye_array(matrix.shape[0], format="csc") - _SHIFT * length * matrix
     factors = splu(
         system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )
     # In this scale the operator of a reversible process is symmetric near its equilibrium.
-    scale = np.sqrt(gauge.scale()).ravel()
+    scale = np.sqrt(gauge.scale).ravel()
     basis = np.empty((_MOST_VECTORS + 1, scale.size))
     hessenberg = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
     basis[0] = gauge.masses.ravel() / scale

@@ -4,33 +4,48 @@ import math
 
 import numpy as np
 
-from fpgen.runtime.plane.adapt import Gauge, Verdict, meshes_on
-from fpgen.runtime.plane.adi import ORDER, Glide, Meshes, Stepper
-from fpgen.runtime.plane.algebra import on_both_axes
+from fpgen.runtime.plane.adapt import Verdict, meshes_on
+from fpgen.runtime.plane.adi import ORDER, Glide, Stepper, Workshop
 from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.crew import Crew
+from fpgen.runtime.plane.elements import OPEN, carried_over
+from fpgen.runtime.plane.gauge import Gauge
 from fpgen.runtime.plane.leap import leap
-from fpgen.runtime.plane.mesh import OPEN, Mesh
+from fpgen.runtime.plane.log_surface import LogSurface
+from fpgen.runtime.plane.mesh import Mesh, Meshes
 from fpgen.runtime.plane.problem import Effort, Problem
-from fpgen.runtime.plane.start import first_law
+from fpgen.runtime.plane.start import first_law, holds_until
 
-_MOST_NODES, _MOST_ALONG_AN_AXIS, _MOST_NODES_IN_A_LEAP = 400_000, 2_000, 60_000
+_MOST_NODES_IN_A_LEAP = 60_000
 # Work is counted in nodes times steps. A step also costs this many nodes whatever its size,
 # and a leap as much as this many steps.
 _OVERHEAD, _STEPS_IN_A_LEAP = 4_000, 25
 # The estimate is the error of a lower order than the one that is kept.
 _STEP_ALLOWANCE = 3.0
-_MOST_SLACK = 30.0
 # The widths that a law drifts in the time that it takes to spread by one.
 _FAST = 6.0
 
 
-def march(problem: Problem, effort: Effort) -> tuple[Meshes, Array]:
+def march(
+    problem: Problem, effort: Effort, young: LogSurface | None, crew: Crew
+) -> tuple[Meshes, Array]:
     """The meshes and the node masses at the end."""
-    state = _March(problem, effort)
+    state = _March(problem, effort, young, crew)
     for stop in (*(jump - problem.t0 for jump in problem.survey.jumps), problem.duration):
         while state.elapsed < stop:
             state.advance(stop)
     return state.stepper.meshes, state.masses
+
+
+def _start(
+    problem: Problem, effort: Effort, young: LogSurface | None
+) -> tuple[float, Meshes, Array]:
+    """From the young law, unless the short-time form holds for longer, as it can next to a wall."""
+    early = effort.at(0.02)
+    if young is not None and not holds_until(problem, early, young.elapsed):
+        share = young.elapsed / problem.duration
+        return young.elapsed, *young.projected(problem, effort.at(share), effort.allowed(share))
+    return first_law(problem, early, effort.allowed(0.0))
 
 
 def _shifted(meshes: Meshes, shifts: Array) -> Meshes:
@@ -52,13 +67,14 @@ def _without_leaks(meshes: Meshes, masses: Array) -> Array:
 
 
 class _March:
-    def __init__(self, problem: Problem, effort: Effort) -> None:
-        self.problem, self.effort = problem, effort
-        allowed = _MOST_SLACK * effort.tolerance
-        self.elapsed, meshes, self.masses = first_law(problem, effort.at(0.02), allowed)
-        self.stepper = Stepper(problem, meshes)
+    def __init__(
+        self, problem: Problem, effort: Effort, young: LogSurface | None, crew: Crew
+    ) -> None:
+        self.problem, self.effort, self._workshop = problem, effort, Workshop(crew)
+        self.elapsed, meshes, self.masses = _start(problem, effort, young)
+        self.stepper, self._accepted = Stepper(problem, meshes), (meshes, self.masses)
         self.masses = _without_leaks(self.stepper.meshes, self.masses)
-        self._length, self._leap_length, self._work = self.elapsed / 2, math.inf, 0.0
+        self._length, self._leap_length, self._work = self.elapsed / 3, math.inf, 0.0
         self._is_unshaped = False
         self._last_pace: tuple[Array, float] | None = None
         self._acceleration = np.zeros(2)
@@ -69,30 +85,28 @@ class _March:
         left = stop - self.elapsed
         clock = problem.t0 + self.elapsed
         velocities, widths, crossings = self.stepper.pace(self.masses, clock)
-        leaping = self._is_worth_a_leap(left, math.sqrt(crossings.prod()))
+        leaping = self._is_worth_a_leap(left, math.sqrt(crossings[0] * crossings[1]))
         step = self._next_step(left, leaping)
         glide = None if leaping else self._glide(velocities, widths, crossings, step)
         effort = self.effort.at((self.elapsed + step) / problem.duration)
-        # Early errors are smoothed away, and the comparison of two marches checks that they were.
-        tolerance = effort.tolerance * min(problem.duration / (self.elapsed + step), _MOST_SLACK)
+        tolerance = effort.allowed((self.elapsed + step) / problem.duration)
         with np.errstate(all="ignore"):
             if leaping:
                 before = Gauge(meshes, self.masses, effort)
-                trial, error = leap(self.stepper, before, step, effort.tolerance)
+                trial, error = leap(self.stepper, before, step, effort.allowed(1.0))
                 # Over so long, ripple alone carries a trace of mass out, however wide the window.
                 emptied = _without_leaks(meshes, trial)
                 trace = 1e3 * effort.tail * effort.tolerance * before.mass
                 if np.abs(trial - emptied).sum() < trace:
                     trial = emptied
             elif glide is None:
-                trial, error = self.stepper.step(self.masses, clock, step)
+                trial, error = self.stepper.step(self.masses, clock, step, self._workshop)
             else:
-                trial, error = Stepper(problem, meshes, glide).step(self.masses, clock, step)
+                gliding = Stepper(problem, meshes, glide)
+                trial, error = gliding.step(self.masses, clock, step, self._workshop)
                 meshes = _shifted(meshes, glide.velocity * step)
-        size = math.inf
-        if np.isfinite(error).all():
-            gauge = Gauge(meshes, trial, effort)
-            size = gauge.size_of(error) / (_STEP_ALLOWANCE * tolerance)
+        gauge = Gauge(meshes, trial, effort)
+        size = gauge.size_of(error) / (_STEP_ALLOWANCE * tolerance)
         if leaping:
             self._leap_length = step * (0.25 if size > 1.5 else 30.0)
         else:
@@ -103,7 +117,7 @@ class _March:
         verdict = Verdict(problem, gauge, tolerance, reached)
         self._is_unshaped = verdict.is_unshaped
         if not verdict.spoilt:
-            self.masses, self.elapsed = trial, reached
+            self.masses, self.elapsed, self._accepted = trial, reached, (meshes, trial)
             if glide is not None:
                 self.stepper = Stepper(problem, meshes)
         elif leaping:
@@ -144,13 +158,16 @@ class _March:
         self._last_pace = velocities, self.elapsed
         velocities = velocities + self._acceleration * step / 2
         survey, fast = self.problem.survey, np.abs(velocities) * crossings / widths
+        # A glide makes the coefficients depend on time, which is dear if they did not.
+        least = 0.5 if self.problem.field.time_dependent else _FAST
+        if max(fast) < least:
+            return None
         for index, mesh in enumerate(self.stepper.meshes):
             margin = 2 * abs(velocities[index]) * step
             fixed = np.append(survey.breaks[index], survey.axes[index].walls)
             if ((fixed >= mesh.edges[0] - margin) & (fixed <= mesh.edges[-1] + margin)).any():
                 fast[index] = 0.0
-        # A glide makes the coefficients depend on time, which is dear if they did not.
-        if fast.max() < (0.5 if self.problem.field.time_dependent else _FAST):
+        if max(fast) < least:
             return None
         self._work += 2 * (self.masses.size + _OVERHEAD) * (not self.problem.field.time_dependent)
         return Glide(velocities * (fast > 0), self.problem.t0 + self.elapsed)
@@ -172,17 +189,9 @@ class _March:
     def _move_to(self, edges: list[Array]) -> None:
         sizes = [(each.size - 1) * self.effort.degree for each in edges]
         self._work += sum(size**2 for size in sizes) / 4  # the projections are dense
-        if max(sizes) > _MOST_ALONG_AN_AXIS or math.prod(sizes) > _MOST_NODES:
-            raise self.problem.failure(
-                f"after t={self.problem.t0 + self.elapsed:.6g} it needs too fine a grid, as does a "
-                "process that explodes"
-            )
         clock = self.problem.t0 + min(self.elapsed + self._length / 2, self.problem.duration)
         meshes = meshes_on(self.problem, edges, self.effort.degree, clock)
-        first, second = (
-            new.projection_from(old) for new, old in zip(meshes, self.stepper.meshes, strict=True)
-        )
-        self.stepper, self.masses = (
-            Stepper(self.problem, meshes),
-            on_both_axes(first, self.masses, second),
-        )
+        # From the last step's own meshes: a projection of a projection would amplify the ripple.
+        before, masses = self._accepted
+        old, new = ((first.layout, second.layout) for first, second in (before, meshes))
+        self.stepper, self.masses = Stepper(self.problem, meshes), carried_over(old, new, masses)

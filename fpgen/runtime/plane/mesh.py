@@ -6,16 +6,17 @@ node that absorbs, on a wall or at the edge of the window, holds the mass that h
 
 import copy
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 from scipy.special import roots_jacobi
 
+from fpgen.runtime.jit import compiled
 from fpgen.runtime.plane.algebra import product
 from fpgen.runtime.plane.axis import Array, Indices
-
-OPEN, ABSORBING, CLOSED = range(3)
+from fpgen.runtime.plane.elements import ABSORBING, CLOSED, Layout, fill_in, quadrature, rows_at
 
 
 class End(NamedTuple):
@@ -86,105 +87,91 @@ def _gauss(count: int, power: float) -> tuple[Array, Array]:
     return (1 + nodes) / 2, weights / (1 + nodes) ** power / 2
 
 
+@functools.lru_cache(maxsize=256)
+def _kinds_of_element(degree: int, ends: tuple[End, End]) -> tuple[Array, Array, Array]:
+    """`Layout.rules`, `matrices` and `gauss`."""
+    kinds = shape_of(degree, ends[0], 0), shape_of(degree), shape_of(degree, ends[1], 1)
+    lower, upper = (_gauss(degree + 2, end.power * (end.kind == CLOSED)) for end in ends)
+    gauss = lower, _gauss(degree + 2, 0.0), (1 - upper[0], upper[1])
+    return np.array([k[:2] for k in kinds]), np.array([k[2:] for k in kinds]), np.array(gauss)
+
+
 class Mesh:
     """At least two elements, between increasing `edges`."""
 
     def __init__(self, edges: Array, ends: tuple[End, End], degree: int) -> None:
         self.edges, self.ends, self.degree = edges, ends, degree
         self.uneven_sides = [side for side in range(2) if ends[side].uneven]
-        self.count, self.halves = edges.size - 1, np.diff(edges) / 2
+        self.count, self.halves = edges.size - 1, (edges[1:] - edges[:-1]) / 2
         self.size = self.count * degree + 1
-        self.members = np.arange(self.count)[:, None] * degree + np.arange(degree + 1)
-        which = np.ones(self.count, dtype=np.intp)
-        which[0], which[-1] = 0, 2
-        kinds = shape_of(degree, ends[0], 0), shape_of(degree), shape_of(degree, ends[1], 1)
-        self.shapes = Shape(*(np.array(parts)[which] for parts in zip(*kinds, strict=True)))
-        self.powers, self.sides = np.zeros(self.count), which // 2
-        self.powers[0], self.powers[-1] = ends[0].power, ends[1].power
+        self.nodes, self.weights, self.to_density = np.zeros((3, self.size))
+        self.shares, self.probes = np.empty((2, self.count, degree + 1))
+        self.live = np.empty(self.size, dtype=bool)
+        lower, upper = ends
+        self.layout = Layout(
+            edges,
+            (lower.kind, upper.kind),
+            (lower.power, upper.power),
+            (lower.uneven, upper.uneven),
+            *_kinds_of_element(degree, ends),
+            self.nodes,
+            self.weights,
+            self.to_density,
+            self.live,
+            self.shares,
+            self.probes,
+        )
+        fill_in(self.layout)
 
-        self.nodes = np.empty(self.size)
-        self.nodes[self.members] = edges[:-1, None] + self.halves[:, None] * (1 + self.shapes.nodes)
-        self.nodes[degree:-1:degree] = edges[1:-1]
-        shares = self.shapes.weights * self.halves[:, None]
-        self.weights = np.bincount(self.members.ravel(), shares.ravel())
-        self.live = np.ones(self.size, dtype=bool)
-        self.live[0], self.live[-1] = ends[0].kind == CLOSED, ends[1].kind == CLOSED
-        self.to_density = self.live / self.weights
-        self.to_series = self.shapes.series * self.to_density[self.members][:, None, :]
+    @property
+    def members(self) -> Indices:
+        """The nodes of each element."""
+        return np.arange(self.count)[:, None] * self.degree + np.arange(self.degree + 1)
 
-        self.shares = shares / self.weights[self.members]
+    def by_element(self, lower: Any, inner: Any, upper: Any) -> NDArray[Any]:
+        return np.array([lower, *[inner] * (self.count - 2), upper])
 
-        # On a wall or a kink, an element takes the limit of the coefficients from its inside.
-        self.probes = self.nodes[self.members]
-        offsets = np.maximum(1e-9 * self.halves, 1e-15 * np.abs([edges[:-1], edges[1:]]).max(0))
-        self.probes[:, 0] = np.maximum(self.probes[:, 0], edges[:-1] + offsets)
-        self.probes[:, -1] = np.minimum(self.probes[:, -1], edges[1:] - offsets)
-        for node in (0, -1):
-            if not self.live[node]:
-                self.nodes[node] = edges[node]
+    @property
+    def powers(self) -> Array:
+        lower, upper = self.ends
+        return self.by_element(lower.power, 0.0, upper.power)
 
-    def merged(self, values: Array) -> Array:
-        """Values at the nodes, on the last axis, from values at `probes`."""
-        weighted = values.reshape(*values.shape[:-1], *self.shares.shape) * self.shares
-        result = np.zeros((*values.shape[:-1], self.size))
-        result[..., :-1] = weighted[..., :-1].reshape(*values.shape[:-1], -1)
-        result[..., self.degree :: self.degree] += weighted[..., -1]
-        return result
-
-    def smoothed(self, masses: Array) -> Array:
-        """Node masses, on the first axis, with a plain shape in the element on an uneven wall."""
-        for side in self.uneven_sides:
-            inner = self.members[-side, side : self.degree + side]
-            shape = self.weights[inner] * np.abs(self.nodes[inner] - self.edges[-side]) ** (
-                self.ends[side].power
-            )
-            masses = masses.copy()
-            masses[inner] = np.outer(shape / shape.sum(), masses[inner].sum(axis=0))
-        return masses
+    @property
+    def to_series(self) -> Array:
+        """For each element, the matrix that takes its nodes' masses to its Legendre series."""
+        series = self.by_element(*self.layout.matrices[:, 2])
+        return series * self.to_density[self.members][:, None, :]
 
     def flattened(self) -> "Mesh":
         """The same mesh, but the element on an uneven wall shows its mass as evenly spread."""
-        flat = copy.copy(self)
-        flat.to_series, flat.powers = self.to_series.copy(), self.powers.copy()
+        flat, matrices = copy.copy(self), self.layout.matrices.copy()
         lower, upper = (end._replace(power=0.0) if end.uneven else end for end in self.ends)
-        flat.ends = lower, upper
         for side in self.uneven_sides:
-            flat.to_series[-side], flat.powers[-side] = 0.0, 0.0
-            flat.to_series[-side, 0] = self.shares[-side] / (2 * self.halves[-side])
+            matrices[-side, 2] = 0.0
+            matrices[-side, 2, 0] = self.layout.rules[-side, 1] / 2
+        flat.ends = lower, upper
+        gauss = _kinds_of_element(self.degree, flat.ends)[2]
+        powers = lower.power, upper.power
+        flat.layout = self.layout._replace(powers=powers, matrices=matrices, gauss=gauss)
         return flat
-
-    def operators(self, diffusivity: Array) -> tuple[Array, Array]:
-        """The blocks `shared` and `carried` of the ADI kernels, from the weak form of the flux."""
-        tested = self.shapes.test_slopes.transpose(0, 2, 1) * self.shapes.weights[:, None, :]
-        slopes = self.shapes.slopes * (diffusivity / self.halves[:, None])[:, :, None]
-        to_density = self.to_density[self.members][:, None, :]
-        return -(tested @ slopes) * to_density, np.ascontiguousarray(tested * to_density)
 
     def dense(self, blocks: Array) -> Array:
         matrix = np.zeros((self.size, self.size))
-        np.add.at(matrix, (self.members[:, :, None], self.members[:, None, :]), blocks)
+        members = self.members
+        np.add.at(matrix, (members[:, :, None], members[:, None, :]), blocks)
         return matrix
-
-    def find(self, v: Array) -> tuple[Indices, Array]:
-        """The element of each point, and its place in [−1, 1]."""
-        element = np.clip(np.searchsorted(self.edges, v, "right") - 1, 0, self.count - 1)
-        return element, np.clip((v - self.edges[element]) / self.halves[element] - 1, -1, 1)
 
     def masses_of_points(self, v: Array) -> Array:
         """For each point, a row of node masses with the same moments as a unit mass there."""
-        element, s = self.find(v)
-        return self._scattered(element, s, self.shapes.test_series)
+        return _rows_at(self.layout, np.array(v), False)
 
     def densities_at(self, v: Array) -> Array:
         """For each point, the row that takes node masses to the density there."""
-        element, s = self.find(v)
-        scale = factor(s, self.powers[element], self.sides[element])
-        scale[(v < self.edges[0]) | (v > self.edges[-1])] = 0.0
-        return self._scattered(element, s, self.to_series) * scale[:, None]
+        return _rows_at(self.layout, np.array(v), True)
 
     def masses_below(self, v: Array) -> Array:
         """For each point and then for infinity, the row that takes node masses to the cdf."""
-        places, weights = self._quadrature(v)
+        places, weights = _quadrature(self.layout, np.array(v))
         rows = product(
             (places < np.append(v, np.inf)[:, None]) * weights, self.densities_at(places)
         )
@@ -192,37 +179,15 @@ class Mesh:
         rows[-1, -1] += self.ends[1].kind == ABSORBING
         return rows
 
-    def projection_from(self, old: "Mesh") -> Array:
-        """The matrix that carries node masses over, keeping each element's moments."""
-        v, weights = old._quadrature(self.edges)
-        weights = weights * ((v > self.edges[0]) & (v < self.edges[-1]))
-        matrix = product(self.masses_of_points(v).T * weights, old.densities_at(v))
-        for side in range(2):
-            if old.ends[side].kind == ABSORBING and self.ends[side].kind == ABSORBING:
-                matrix[-side, -side] = 1.0
-        return matrix
 
-    def _quadrature(self, breaks: Array) -> tuple[Array, Array]:
-        """A rule for the density times a function that is a polynomial between the breaks."""
-        cuts = np.union1d(self.edges, breaks[(breaks > self.edges[0]) & (breaks < self.edges[-1])])
-        for side, end in enumerate(self.ends):
-            if end.kind == CLOSED:  # a piece that is long against its distance feels the power
-                wall, nearest = self.edges[-side], cuts[1 - 3 * side]
-                doublings = np.log2(2 * self.halves[-side] / abs(nearest - wall))
-                cuts = np.union1d(
-                    cuts, wall + (nearest - wall) * 2 ** np.arange(1, doublings - 0.5)
-                )
-        nodes, weights = _gauss(self.degree + 2, 0.0)
-        s, shares = np.tile(nodes, (cuts.size - 1, 1)), np.tile(weights, (cuts.size - 1, 1))
-        for side, end in enumerate(self.ends):
-            if end.kind == CLOSED:
-                nodes, shares[-side] = _gauss(self.degree + 2, end.power)
-                s[-side] = 1 - nodes if side else nodes
-        widths = np.diff(cuts)[:, None]
-        return (cuts[:-1, None] + widths * s).ravel(), (widths * shares).ravel()
+Meshes = tuple[Mesh, Mesh]
 
-    def _scattered(self, element: Indices, s: Array, series: Array) -> Array:
-        local = (legendre.legvander(s, self.degree)[:, None, :] @ series[element])[:, 0]
-        rows = np.zeros((s.size, self.size))
-        rows[np.arange(s.size)[:, None], self.members[element]] = local
-        return rows
+
+@compiled
+def _rows_at(layout: Layout, v: Array, for_density: bool) -> Array:
+    return rows_at(layout, v, for_density)
+
+
+@compiled
+def _quadrature(layout: Layout, breaks: Array) -> tuple[Array, Array]:
+    return quadrature(layout, breaks)

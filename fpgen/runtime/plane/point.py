@@ -1,8 +1,10 @@
 """A model's coefficients at one point, for compiled code that moves one path at a time."""
 
+import functools
 from typing import NamedTuple
 
 from fpgen.runtime.jit import bare
+from fpgen.runtime.kernels import Kernels
 from fpgen.runtime.march.problem import call
 from fpgen.runtime.plane.axis import Array, Axis, locate
 from fpgen.runtime.plane.field import Field, Survey
@@ -19,9 +21,15 @@ class Model(NamedTuple):
     correlation: float
 
 
+@functools.lru_cache(maxsize=64)
+def addresses(kernels: Kernels) -> tuple[int, ...]:
+    """Of `coefficients`, and of the kernels that apply, assemble, factor and solve lines."""
+    names = "coefficients", "apply_lines", "assemble_lines", "factor_lines", "solve_lines"
+    return tuple(kernels[name].compile().address for name in names)
+
+
 def model_of(field: Field, survey: Survey) -> Model:
-    address = field.kernels["coefficients"].compile().address
-    return Model(address, field.values, survey.axes, field.correlation)
+    return Model(addresses(field.kernels)[0], field.values, survey.axes, field.correlation)
 
 
 @bare

@@ -7,10 +7,18 @@ import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.plane.axis import Array, Mask, Pair
+from fpgen.runtime.plane.elements import ABSORBING, CLOSED
 from fpgen.runtime.plane.field import Field, Survey
-from fpgen.runtime.plane.mesh import ABSORBING, CLOSED, End
+from fpgen.runtime.plane.mesh import End
+from fpgen.runtime.plane.point import Model, model_of
+
+DEEPEST_ON_MESHES = 1e-52
+"""The least tail that meshes of a bearable size can follow: 15 deviations of a normal law."""
 
 _HIGHEST_POWER = 6.0
+_DEGREES, _DEEP_DEGREES = (8, 10, 10, 12, 12), (10, 12, 12)
+_DEEP = 1e-12
+_MOST_SLACK = 30.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,16 @@ class Problem:
     shear: float
     t0: float
     duration: float
+
+    @property
+    def model(self) -> Model:
+        return model_of(self.field, self.survey)
+
+    @property
+    def can_shear(self) -> bool:
+        """A shear would make walls, and kinks in the second coordinate, cut across the mesh."""
+        walls = [wall for axis in self.survey.axes for wall in axis.walls]
+        return not (np.isfinite(walls).any() or self.survey.breaks[1].size)
 
     def motion(self, w: Pair, clock: float) -> tuple[Array, Array, Array]:
         """On the grid of two arrays of w: the velocities, the diffusivities and the covariance."""
@@ -79,8 +97,8 @@ class Problem:
 def problem_from(field: Field, x0: Array, t0: float, t: float) -> Problem:
     survey = field.survey(t0, t)
     origin, shear = field.starts(survey, x0), 0.0
-    unbounded = not any(math.isfinite(wall) for axis in survey.axes for wall in axis.walls)
-    if field.correlation and unbounded and not survey.breaks[1].size:
+    problem = Problem(field, survey, origin, shear, t0, t - t0)
+    if field.correlation and problem.can_shear:
         offsets = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
         for clock in (t0 + 0.013 * (t - t0), t, (t0 + t) / 2):
             noise = field.motion_at(survey, origin[:, None] + offsets, clock)[1]
@@ -88,14 +106,15 @@ def problem_from(field: Field, x0: Array, t0: float, t: float) -> Problem:
                 break
         else:
             shear = field.correlation * float(noise[1, 0] / noise[0, 0])
-    origin[1] -= shear * origin[0]
-    return Problem(field, survey, origin, shear, t0, t - t0)
+    return replace(problem, origin=origin - [0.0, shear * origin[0]], shear=shear)
 
 
 @dataclass(frozen=True)
 class Effort:
     """How carefully one march works."""
 
+    level: int
+    """How many marches came before it."""
     degree: int
     tolerance: float
     """What the relative error of the density is aimed at."""
@@ -103,12 +122,26 @@ class Effort:
     """The share of the unabsorbed mass that may lie where that aim is not kept."""
     most_work: float
     """In nodes times steps."""
+    loosest: float
+    """On meshes, a deep tail drowns in the ripple that a looser tolerance would leave."""
+
+    def allowed(self, share: float) -> float:
+        """The tolerance on meshes, at a share of the duration.
+
+        Early errors are smoothed away, and the comparison of two marches checks that they were.
+        """
+        return min(self.tolerance / max(share, 1 / _MOST_SLACK), self.loosest)
 
     def at(self, share: float) -> "Effort":
         """For a share of the duration. A far tail at the end comes from a nearer one earlier."""
         bulk, wanted = (math.sqrt(-math.log(tail)) for tail in (1e-6, self.tail))
         depth = min(wanted * math.sqrt(share) + bulk * math.sqrt(max(1 - share, 0.0)), wanted)
         return self if wanted <= bulk else replace(self, tail=math.exp(-(depth**2)))
+
+    @property
+    def most_log_work(self) -> float:
+        """In steps at a low degree. Meshes that reach deeper cost more, and so may their rival."""
+        return min(8 * math.log(self.tail) ** 2, 2e5)
 
     @property
     def leak(self) -> float:
@@ -119,3 +152,12 @@ class Effort:
     def least_mass(self) -> float:
         """Below this, what is left unabsorbed is no longer followed in relative terms."""
         return 0.01 * self.tail
+
+
+def efforts_for(tol: float, tail: float, work: float) -> list[Effort]:
+    """Of successive marches, each of which checks the one before."""
+    degrees, loosest = (_DEEP_DEGREES, 3e-3) if tail < _DEEP else (_DEGREES, math.inf)
+    return [
+        Effort(k, degree, 0.5 * tol / 5**k, tail / 1.5**k, work, loosest / 3**k)
+        for k, degree in enumerate(degrees)
+    ]

@@ -88,12 +88,12 @@ def sample_from_proposal(law: "PlaneLaw", count: int, generator: np.random.Gener
     if not waiting.size:
         return draws
     solution, proposal = law._density.bulk, Proposal(problem.field, law._x0, problem.t0)
-    surface = solution.fine
+    surface = law._drawn
 
     def log_ratio(x: Array) -> Array:
         w = surface.coordinates(x)
-        density = surface.log_density(w)
-        solved = density - surface.log_wall_factor(w) > solution.log_floor - 2
+        density, wall_factor = surface.log_parts(w)
+        solved = density - wall_factor > solution.log_floor - 2
         with np.errstate(invalid="ignore"):
             ratio = density - surface.log_stretch(w) - proposal.logpdf(x, law._t)
         return np.where(solved, ratio, -np.inf)

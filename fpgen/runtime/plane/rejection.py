@@ -12,8 +12,9 @@ from numpy.polynomial import legendre
 from fpgen.runtime.jit import bare, compiled
 from fpgen.runtime.plane.algebra import on_both_axes
 from fpgen.runtime.plane.axis import Array, Indices
-from fpgen.runtime.plane.mesh import ABSORBING, Mesh
-from fpgen.runtime.plane.solution import Surface
+from fpgen.runtime.plane.elements import ABSORBING
+from fpgen.runtime.plane.mesh import Mesh
+from fpgen.runtime.plane.mesh_surface import MeshSurface
 from fpgen.runtime.streams import Seeds, next_uniform, seeds_for
 from fpgen.runtime.threads import run_blocks
 
@@ -45,7 +46,7 @@ class Envelope(NamedTuple):
     acceptance: float
 
 
-def build_envelope(surface: Surface) -> Envelope:
+def build_envelope(surface: MeshSurface) -> Envelope:
     (rows, row_series, row_values), (columns, column_series, column_values) = map(
         _cut, surface.meshes
     )
@@ -76,7 +77,7 @@ def _cut(mesh: Mesh) -> tuple[Cuts, Array, Array]:
     pieces = max(_CELLS_ALONG_AN_AXIS // mesh.count, 8)
     element = np.repeat(np.arange(mesh.count), pieces)
     shares = (np.tile(np.arange(pieces), mesh.count)[:, None] + [0.0, 0.5, 1.0]) / pieces
-    from_upper = mesh.sides[element] > 0
+    from_upper = element == mesh.count - 1
     exponent = 1 + mesh.powers[element]
     first, last = shares[:, 0] ** exponent, shares[:, 2] ** exponent
     span = np.where(from_upper, -2, 2) * mesh.halves[element]
@@ -103,7 +104,9 @@ def _cut(mesh: Mesh) -> tuple[Cuts, Array, Array]:
     return Cuts(*parts), series, values.reshape(-1, mesh.size)
 
 
-def draw(surface: Surface, envelope: Envelope, count: int, generator: np.random.Generator) -> Array:
+def draw(
+    surface: MeshSurface, envelope: Envelope, count: int, generator: np.random.Generator
+) -> Array:
     """States, with the coordinate on the last axis."""
     draws, blocks = np.empty((count, 2)), -(-count // _BLOCK)
     seeds = seeds_for(generator, blocks)

@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-from fpgen.runtime.plane.adapt import Gauge, Verdict, lay_out, meshes_on, window_around
-from fpgen.runtime.plane.adi import Meshes, Stepper, lines_along
+from fpgen.runtime.plane.adapt import Verdict, lay_out, meshes_on, window_around
+from fpgen.runtime.plane.adi import Stepper
 from fpgen.runtime.plane.algebra import exponential
 from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.plane.gauge import Gauge
+from fpgen.runtime.plane.mesh import Meshes
+from fpgen.runtime.plane.operators import build_line
 from fpgen.runtime.plane.problem import Effort, Problem
 
 _MOST_TRIES = 40
@@ -16,8 +19,7 @@ _MOST_REFINEMENTS = 3
 
 def first_law(problem: Problem, effort: Effort, allowed: float) -> tuple[float, Meshes, Array]:
     """The time that has passed, the meshes, and the node masses."""
-    jumps = problem.survey.jumps
-    elapsed = min(0.02 * problem.duration, (jumps[0] - problem.t0) / 2 if jumps else math.inf)
+    elapsed = _longest(problem)
     for _ in range(_MOST_TRIES):
         clock = problem.t0 + elapsed / 2
         spreads = np.sqrt(2 * elapsed * _diffusivities(problem, problem.origin, clock))
@@ -39,13 +41,25 @@ def first_law(problem: Problem, effort: Effort, allowed: float) -> tuple[float, 
             if not verdict.spoilt:
                 break
             edges = verdict.edges()
-        if np.isfinite(masses).all() and Gauge(meshes, masses, effort).leaked() < 1e3:
-            stepper = Stepper(problem, meshes)
-            if (operator := stepper.operator(clock)).covariance is not None:
-                masses += elapsed * stepper.mixed_rate(operator, masses)
+        if np.isfinite(masses).all() and Gauge(meshes, masses, effort).leaked < 1e3:
+            masses += elapsed * Stepper(problem, meshes).mixed_rate(masses, clock)
             return elapsed, meshes, masses
         elapsed /= 10
     raise problem.failure("its coefficients are too singular at the start")
+
+
+def holds_until(problem: Problem, effort: Effort, elapsed: float) -> bool:
+    """Whether `first_law` would start later than this."""
+    if elapsed >= _longest(problem):
+        return False
+    clock = problem.t0 + elapsed / 2
+    spreads = np.sqrt(2 * elapsed * _diffusivities(problem, problem.origin, clock))
+    return _too_long_by(problem, spreads, elapsed, effort) <= 1
+
+
+def _longest(problem: Problem) -> float:
+    jumps = problem.survey.jumps
+    return min(0.02 * problem.duration, (jumps[0] - problem.t0) / 2 if jumps else math.inf)
 
 
 def _inside(problem: Problem, index: int, w: Array, gap: float) -> Array:
@@ -112,8 +126,9 @@ def _alone(problem: Problem, meshes: Meshes, index: int, elapsed: float) -> Arra
     held = np.clip(problem.origin[1 - index : 2 - index], other.probes[0, 0], other.probes[-1, -1])
     places = (mesh.probes.ravel(), held)[:: 1 - 2 * index]
     velocity, diffusivity, _ = problem.motion(places, problem.t0 + elapsed / 2)
-    lines = lines_along(mesh, velocity[index].reshape(-1, 1), diffusivity[index].ravel())
-    blocks = lines.shared + lines.carried * lines.velocity.reshape(mesh.count, 1, -1)
+    speeds = velocity[index].reshape(-1, 1).copy()
+    shared, carried, _ = build_line(mesh.layout, speeds, diffusivity[index].flatten())
+    blocks = shared + carried * speeds.reshape(mesh.count, 1, -1)
     start = problem.origin[index : index + 1]
     for node in (0, -1):
         if start == mesh.edges[node] and not mesh.live[node]:
