@@ -3,17 +3,14 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from fpgen.errors import AccuracyError
-from fpgen.runtime.chart import Array, Chart, points
+from fpgen.runtime.chart import Chart
+from fpgen.runtime.comparison import EASE, compared
 from fpgen.runtime.dynamics import Dynamics, Survey
 from fpgen.runtime.march.problem import Effort
 from fpgen.runtime.march.result import BULK_DEPTH
 from fpgen.runtime.march.run import MarchFailed, Solution, march
-from fpgen.runtime.profile import log_density
 
 PROMISED_DEPTH = 1_000.0
 """Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""
@@ -25,11 +22,6 @@ _LEAST_LOG_SURVIVAL = math.log(1e-6)
 TIGHTEST = 1e-12
 _MOST_MARCHES = 6
 _TIGHTENING = 8.0
-_GAIN = 2.5
-"""Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
-_EASE = 0.5
-"""The share of the tolerance within which an estimate is also taken to hold close by."""
-_MARGIN = np.linspace(0.0, 1.0, 17)
 
 
 def solve(
@@ -59,9 +51,11 @@ def solve(
     if proven is not None:
         with contextlib.suppress(MarchFailed):
             laws = list(march(problem, proven, survey.jumps, durations))
-            if max(law.error for law in laws) <= _EASE * tol and outlook(laws[-1], proven)[1]:
+            if max(law.error for law in laws) <= EASE * tol and outlook(laws[-1], proven)[1]:
                 return laws
     effort = Effort(_first_tolerance(tol), depth, 0.0, smallest_atoms)
+    # A remote solution serves only points beyond PROMISED_DEPTH.
+    least_allowed = PROMISED_DEPTH / 10 if depth >= REMOTE_DEPTH else 1.0
     previous: list[Solution] = []
     comparable = False
     reached, reason = math.inf, "rounding errors are larger than that"
@@ -77,7 +71,10 @@ def solve(
                 break
         else:
             if comparable:
-                current = [_compared(*pair, tol) for pair in zip(previous, current, strict=True)]
+                current = [
+                    compared(old, new, tol, least_allowed)
+                    for old, new in zip(previous, current, strict=True)
+                ]
                 error = max(solution.error for solution in current)
                 if error <= tol:
                     return current
@@ -102,7 +99,7 @@ def solve(
 def proven_effort(solved: Sequence[Sequence[Solution]], tol: float) -> Effort | None:
     """What `solve` needed for these laws, if each met `tol` with ease and at the first try."""
     efforts = [laws[-1].effort for laws in solved]
-    if any(law.error > _EASE * tol for laws in solved for law in laws) or any(
+    if any(law.error > EASE * tol for laws in solved for law in laws) or any(
         effort.tolerance != _first_tolerance(tol) / _TIGHTENING for effort in efforts
     ):
         return None
@@ -124,34 +121,3 @@ def _lookout(dynamics: Dynamics, law: Solution, t0: float, duration: float) -> f
     slowest = dynamics.coefficients(law.chart, edges, t0 + duration)[0].min()
     tries = slowest * duration * (16 / (edges[-1] - edges[0])) ** 2
     return max(math.log(max(tries, 1.0)) - 7.0, 0.0)
-
-
-def _compared(old: Solution, new: Solution, tol: float) -> Solution:
-    """`new` with its error, and trusted as far out as the two agree within the promise."""
-    effort = new.effort
-    v, depth = new.nodes[:, new.nodes[1] <= effort.depth + 0.5]
-    # A remote solution serves only points beyond PROMISED_DEPTH.
-    least_allowed = PROMISED_DEPTH / 10 if effort.depth >= REMOTE_DEPTH else 1.0
-    errors = [float(np.max(_errors_at(old, new, v, depth, least_allowed), initial=0.0))]
-    for before, after, least in zip(old.atoms, new.atoms, effort.smallest_atoms, strict=True):
-        errors.append(abs(after - before) / max(after, least) / _GAIN)
-    error = max(float(np.max(errors)), new.error / least_allowed)
-    trusted = list(new.trusted)
-    for side, (edge, further) in enumerate(zip(new.trusted, new.plausible, strict=True)):
-        if new.mesh is not None and math.isfinite(edge):
-            further = min(max(further, new.mesh.edges[0]), new.mesh.edges[-1])
-            v = edge + (further - edge) * _MARGIN
-            depth = np.full(v.size, effort.depth + 0.5)
-            good = _errors_at(old, new, v, depth, least_allowed) <= _EASE * tol
-            trusted[side] = float(v[np.argmin(np.append(good[1:], False))]) if good[0] else edge
-    error = error if error < math.inf else math.inf
-    return replace(new, error=error, trusted=(trusted[0], trusted[1]))
-
-
-def _errors_at(old: Solution, new: Solution, v: Array, depth: Array, least: float) -> Array:
-    """Of the log density of `new`. Beyond the bulk they are relative to its size."""
-    log = log_density(new.profile, v)
-    size = np.abs(log - np.log(points(new.chart, v)[3]))
-    size = np.maximum(np.minimum(size, depth - new.effort.log_survival), least)
-    allowed = np.where(depth > BULK_DEPTH, size, least)
-    return np.abs(log - log_density(old.profile, v)) / allowed / _GAIN

@@ -16,7 +16,7 @@ from scipy import integrate
 
 import fpgen
 
-TOL = 1e-6
+TOL, PATH_STEPS = 1e-6, 4
 SHARES = np.array([1.1e-6, 1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4, 1 - 1.1e-6])
 x, y, L, T = sp.symbols("x y L T")
 
@@ -107,6 +107,28 @@ class Case:
                 allowed = 1 + (1 if in_bulk else max(abs(backward - np.log(self.length)), 1))
                 misses.append(abs(self.logpdf(law, y1) - backward - log_ratio) / allowed)
         return np.max(misses) / TOL
+
+    def miss_in_tables(self, rng):
+        """Interpolated log densities against single laws, and many steps against one long step."""
+        (y0, t), process = self.starts[0], self.process
+        law = self.law(y0, t)
+        step, misses = t * self.time / 4, [0.0]
+        starts = self.quantiles(law, rng.random(40)) * self.length
+        for x0 in starts[:2]:
+            single = process.transition(x0, step, tol=TOL)
+            ends = self.quantiles(single) * self.length
+            pairs = np.append(starts, np.full(ends.size, x0)), np.append(starts, ends)
+            tabulated = process.logpdf(*pairs, step, tol=TOL)[starts.size :]
+            misses += list(np.abs(tabulated - single.logpdf(ends)) / (2 * TOL))
+        times = np.linspace(0, t * self.time, PATH_STEPS + 1)
+        ends = process.paths(y0 * self.length, times, 200_000, rng=rng)[:, -1]
+        # So close to a wall at 1, floats are too coarse to tell a state from the wall.
+        points = [y for y in self.quantiles(law, SHARES[2:-2]) if abs(y - 1) > 1e-12]
+        for point in np.multiply(points, self.length):
+            share = law.cdf(point)
+            noise = 5 * np.sqrt(share * (1 - share) / ends.size)
+            misses.append((abs(np.mean(ends <= point) - share) - noise) / (PATH_STEPS * 1e-4))
+        return np.max(misses)
 
     def __repr__(self):
         return (
@@ -283,9 +305,10 @@ FAMILIES = [
 
 def judge(seed):
     """The case, and its error as a share of the tolerance or the AccuracyError that it raised."""
-    case, miss = FAMILIES[seed % len(FAMILIES)](np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    case, miss = FAMILIES[seed % len(FAMILIES)](rng)
     try:
-        return case, float(miss())
+        return case, float(np.max([miss(), case.miss_in_tables(rng)]))
     except fpgen.AccuracyError as error:
         return case, error
 

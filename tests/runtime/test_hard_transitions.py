@@ -3,8 +3,18 @@
 import closed_forms as exact
 import numpy as np
 import pytest
-from declared import GENETIC_DRIFT, HALF_LINE, UNIT, cir, ou, ready, solver_of, wright_fisher
-from scipy import integrate, stats
+from declared import (
+    GENETIC_DRIFT,
+    HALF_LINE,
+    UNIT,
+    assert_frequencies,
+    cir,
+    ou,
+    ready,
+    solver_of,
+    wright_fisher,
+)
+from scipy import integrate, special, stats
 
 import fpgen
 
@@ -48,6 +58,30 @@ def test_cir_from_zero_is_a_gamma_law(theta):
     expected = gamma.logpdf(x)
     assert (np.abs(law.logpdf(x) - expected) <= 1e-6 * np.maximum(1, -expected / 10)).all()
     assert law.cdf(x) == pytest.approx(gamma.cdf(x), abs=1e-6)
+
+
+@pytest.mark.parametrize(("sigma", "t"), [(0.1, 1), (0.4, 0.1), (0.05, 10)])
+def test_ruin_by_steady_withdrawals(sigma, t):
+    """The drift sweeps the law into the wall. Ruin comes when the discounted withdrawals pass the
+    start, so its chance, integrated over starts, is their mean."""
+    fund = solver_of("m*x - 1", "s*x", HALF_LINE)(m=0.04, s=sigma)
+    mean, width = t * special.exprel((sigma**2 - 0.04) * t), 0.6 * sigma * np.sqrt(t)
+    deviations, step = np.linspace(-8, 8, 41, retstep=True)
+    starts = mean * np.exp(width * deviations)
+    ruin = np.array([fund.transition(x0, t).absorbed for x0 in starts])
+    # Less a step with a known integral, the integrand dies at both ends, as the trapezoid needs.
+    rest = np.sum((ruin - stats.norm.sf(deviations)) * starts) * width * step
+    assert rest + mean * np.exp(width**2 / 2) == pytest.approx(mean, rel=1e-6)
+
+
+def test_a_density_that_vanishes_faster_than_any_power():
+    process = solver_of("0.16/x - 1.2*x", "0.8*sqrt(x)", HALF_LINE)()
+    stationary = stats.geninvgauss(0, 2 * np.sqrt(0.5 * 3.75), scale=np.sqrt(0.5 / 3.75))
+    x = np.geomspace(0.04, 3, 9)
+    for x0 in (0.05, 2, 7):
+        assert process.logpdf(x0, x, 30) == pytest.approx(stationary.logpdf(x), abs=1e-6)
+    ends = process.paths(2, np.arange(14) * 1.5, 200_000, rng=0)[:, -1]
+    assert_frequencies(ends, x, stationary.cdf(x), 2e-4)
 
 
 def test_very_short_time():

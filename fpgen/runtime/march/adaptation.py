@@ -80,14 +80,15 @@ def adapted(
     spans = np.zeros(panels)
     if problem.growth[0] > 0.0 or problem.growth[1] > 0.0:
         rows = coefficients(problem, mesh.edges, clock)
-        pace = rows[0]
+        pace, sweep = rows[0], np.ones(panels + 1)
         for side in range(2):
-            for k in range(
-                panels + 1 if mesh.ends[side, ATTACHED] and problem.absorbing[side] else 0
-            ):
-                pace[k] *= max(1.0, (2.0 * side - 1.0) * rows[1, k])
+            if mesh.ends[side, ATTACHED] and problem.absorbing[side]:
+                for k in range(panels + 1):
+                    sweep[k] = max(sweep[k], (2.0 * side - 1.0) * rows[1, k])
         for k in range(panels):
-            spans[k] = abs(math.log(pace[k + 1] / pace[k]))
+            spans[k] = abs(math.log(pace[k + 1] * sweep[k + 1] / (pace[k] * sweep[k])))
+            # Where the drift sweeps the law into a wall, no diffusion smooths the flux's error.
+            spans[k] *= 1.0 + 0.8 * (1.0 - 2.0 / (1.0 + max(sweep[k], sweep[k + 1]))) ** 4
             smooth = not (is_kink(problem, mesh.edges[k]) or is_kink(problem, mesh.edges[k + 1]))
             if smooth and spans[k] > 1.3 * span:
                 errors[k] = math.inf

@@ -62,7 +62,9 @@ def update_end(
     surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
     behind, rising = surplus < -3.0 * unit, mesh.fields[RATE, panel, side * DEGREE] > 0.0
     advancing = behind or (rising and surplus <= CROSSING_DEPTH * unit)
-    if advancing and abs(kink - end) * steepness < 2.0:
+    # Between two close kinks the outer panel is tiny, and says nothing of the law's own scale.
+    own_steepness = max(fall, 4.0 / (mesh.edges[panels] - mesh.edges[0]))
+    if advancing and abs(kink - end) * min(steepness, 40.0 * own_steepness) < 2.0:
         return _past_kink(problem, mesh, side, kink, 2.0 / steepness, clock)
     if behind and fall > 0.0:
         added = np.empty(1)

@@ -205,7 +205,9 @@ def _error_of(work: Array, row: int) -> Lanes:
     for mode in range(_MODES):
         total = splat(0.0)
         for i in range(1, SIZE):
-            total += NODES_TO_MODES[DEGREE - mode, i] * (load(work, row + i, 0) - load(work, row, 0))
+            total += NODES_TO_MODES[DEGREE - mode, i] * (
+                load(work, row + i, 0) - load(work, row, 0)
+            )
         store(work, _SIZES + mode, 0, absolute(total))
     highest, second = load(work, _SIZES, 0), load(work, _SIZES + 1, 0)
     middle = load(work, _SIZES + 2, 0) + load(work, _SIZES + 3, 0)

@@ -75,7 +75,7 @@ def _runs(starts: Starts, times: Array, count: int, tol: float) -> Iterator[Run]
             tables[key] = StepTable(
                 starts,
                 functools.partial(laws_from, t0, duration),
-                _limits(starts, t0, duration, tol),
+                starts.limits(t0, duration, tol),
                 tol,
                 functools.partial(
                     starts.roaming, t0, (uses[key] - 1) * duration, math.log1p(count * uses[key])
@@ -84,14 +84,6 @@ def _runs(starts: Starts, times: Array, count: int, tol: float) -> Iterator[Run]
         uses[key] -= steps
         yield Run(tables[key] if uses[key] else tables.pop(key), steps, key in shared)
         step += steps
-
-
-def _limits(starts: Starts, t0: float, duration: float, tol: float) -> tuple[float, float]:
-    lower, upper = starts.limits(t0, duration, tol)
-    return (
-        max(lower, starts.point_of_no_return(0, t0, duration, tol)),
-        min(upper, starts.point_of_no_return(1, t0, duration, tol)),
-    )
 
 
 def step_keys(starts: Starts, times: Array) -> tuple[list[float], list[Hashable]]:

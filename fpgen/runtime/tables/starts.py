@@ -16,8 +16,6 @@ from fpgen.runtime.solution import proven_effort, solve
 DEEPEST_ATOM = 680.0
 """Atoms are not held as logs, so they end where floats do."""
 _ROAMING_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 300))
-_SWEEPING = 30.0
-_SHALLOW = 5.0
 _MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
 
 
@@ -54,24 +52,6 @@ class Starts:
             for side, wall in enumerate(self.survey.walls)
         )
         return lower, upper
-
-    def point_of_no_return(self, side: int, t0: float, duration: float, tol: float) -> float:
-        """A start from which a step is all but sure to end on this wall, and so from any nearer.
-
-        It is sought only where the drift sweeps the law into the wall. Nearer starts then give
-        laws so narrow that they are slow to solve.
-        """
-        outward = 2 * side - 1
-        if self.absorbing[side]:
-            v = np.clip(outward * np.arange(-40, 80, 0.25), *self.survey.reach)
-            a, q, _, _ = self.dynamics.coefficients(self.chart, v, t0 + duration / 2)
-            swept = (outward * q > _SWEEPING) & (outward * a * q * duration > 2)
-            first = int(np.flatnonzero(~swept).max(initial=-1)) + 1
-            for v0 in v[first : first + 16 : 3].tolist():
-                (law,) = self.solve(v0, t0, [duration], 0.1 * tol, _SHALLOW)
-                if law.atoms[side] > 1 - 0.1 * tol:
-                    return v0
-        return outward * math.inf
 
     def solve(
         self,

@@ -1,0 +1,54 @@
+"""The error of a march, from how it differs from a coarser one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpgen.runtime.chart import Array, points
+from fpgen.runtime.march.result import BULK_DEPTH
+from fpgen.runtime.march.run import Solution
+from fpgen.runtime.profile import log_density
+
+EASE = 0.5
+"""The share of the tolerance within which an estimate is also taken to hold close by."""
+_GAIN = 2.5
+"""Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
+_MARGIN = np.linspace(0.0, 1.0, 17)
+
+
+def compared(old: Solution, new: Solution, tol: float, least: float) -> Solution:
+    """`new` with its error, and trusted as far out as the two agree within the promise.
+
+    An error in the log density counts relative to its size in a tail, and to `least` at least.
+    """
+    effort = new.effort
+    nodes, depths = new.nodes[:, new.nodes[1] <= effort.depth + 0.5]
+    margins = np.concatenate([_margin(new, 0), _margin(new, 1)])
+    v = np.concatenate([nodes, margins])
+    depth = np.concatenate([depths, np.full(margins.size, effort.depth + 0.5)])
+    log = log_density(new.profile, v)
+    size = np.abs(log - np.log(points(new.chart, v)[3]))
+    size = np.maximum(np.minimum(size, depth - effort.log_survival), least)
+    allowed = np.where(depth > BULK_DEPTH, size, least) * _GAIN
+    errors = np.abs(log - log_density(old.profile, v)) / allowed
+
+    worst = [float(errors[: nodes.size].max(initial=0.0)), new.error / least]
+    for before, after, smallest in zip(old.atoms, new.atoms, effort.smallest_atoms, strict=True):
+        worst.append(abs(after - before) / max(after, smallest) / _GAIN)
+    error = float(np.max(worst))
+    agreeing = np.cumprod(errors[nodes.size :].reshape(2, -1) <= EASE * tol, axis=1).sum(axis=1)
+    lower, upper = (
+        float(margin[count - 1]) if count > 1 and margin[0] == edge else edge
+        for edge, margin, count in zip(new.trusted, margins.reshape(2, -1), agreeing, strict=True)
+    )
+    return replace(new, error=error if error < math.inf else math.inf, trusted=(lower, upper))
+
+
+def _margin(law: Solution, side: int) -> Array:
+    """Points from the edge of the trusted range outward, if there is room."""
+    edge = law.trusted[side]
+    if law.mesh is None or math.isinf(edge):
+        return np.zeros(_MARGIN.size)
+    further = min(max(law.plausible[side], law.mesh.edges[0]), law.mesh.edges[-1])
+    return edge + (further - edge) * _MARGIN
