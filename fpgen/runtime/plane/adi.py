@@ -86,7 +86,7 @@ class Stepper:
             functools.partial(_substeps, *shared, plan, memory[2 * k : 2 * k + 2], results)
             for k, plan in enumerate(_plans(self._steady))
         )
-        for flawed in workshop.crew.both(first, second):
+        for flawed in workshop.crew.halves(first, second):
             if not math.isnan(flawed):
                 self._refuse(flawed)
         return _extrapolated(results)

@@ -7,13 +7,12 @@ They live for one solve, so nothing is left running when a process forks.
 import contextvars
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from fpgen.runtime.threads import thread_count
 
-First = TypeVar("First")
-Second = TypeVar("Second")
+Result = TypeVar("Result")
 
 # Two marches, with two halves to each step.
 _MOST_THREADS = 4
@@ -21,41 +20,46 @@ _MOST_THREADS = 4
 
 class Crew:
     def __init__(self) -> None:
-        helpers = max(min(thread_count(), _MOST_THREADS) - 1, 0)
-        self._pool, self._idle = ThreadPoolExecutor(max(helpers, 1)), threading.Semaphore(helpers)
+        self._threads = max(min(thread_count(), _MOST_THREADS), 1)
+        self._pool = ThreadPoolExecutor(self._threads)
+        self._idle = threading.Semaphore(self._threads - 1)
         self._is_dismissed = False
 
     def __enter__(self) -> "Crew":
         return self
 
     def __exit__(self, *_: object) -> None:
+        """After an error or Ctrl-C, a march that is still running stops at its next step."""
         self._is_dismissed = True
         self._pool.shutdown()
 
-    def both(
-        self, first: Callable[[], First], second: Callable[[], Second]
-    ) -> tuple[First, Second]:
-        """Side by side if a thread is idle. It raises as if they had run in turn.
-
-        This thread takes `second`, which should be the longer: an idle helper can be lent again.
-        """
+    def halves(self, first: Callable[[], Result], second: Callable[[], Result]) -> list[Result]:
+        """Two short tasks, side by side if a thread is idle."""
         if self._is_dismissed:
             raise CancelledError
         if not self._idle.acquire(blocking=False):
-            return first(), second()
-        future = self._pool.submit(contextvars.copy_context().run, self._help, first)
-        try:
-            own = second()
-        except Exception:
-            future.result()
-            raise
-        return future.result(), own
+            return [first(), second()]
+        future, own = self._lend(first), second()
+        return [future.result(), own]
 
-    def _help(self, task: Callable[[], First]) -> First:
-        try:
-            return task()
-        except BaseException:
-            self._is_dismissed = True
-            raise
-        finally:
-            self._idle.release()
+    def marches(self, first: Callable[[], Result], second: Callable[[], Result]) -> list[Result]:
+        """Two long tasks, which raise as if they had run in turn.
+
+        The caller gives up its place while it waits, so whichever ends first helps the other.
+        """
+        if self._threads == 1:
+            return [first(), second()]
+        self._idle.acquire()
+        futures = self._lend(first), self._lend(second)
+        results = [future.result() for future in futures]
+        self._idle.acquire()
+        return results
+
+    def _lend(self, task: Callable[[], Result]) -> Future[Result]:
+        def run() -> Result:
+            try:
+                return task()
+            finally:
+                self._idle.release()
+
+        return self._pool.submit(contextvars.copy_context().run, run)

@@ -31,7 +31,7 @@ _ARRIVED, _ROUGH, _STUCK = range(3)
 _PROBES, _PROBE_GRIDS = 40, 7
 # How much deeper than it must be each side of the box is kept, as a share of that depth.
 _LEAST_MARGIN, _MOST_MARGIN = 0.12, 0.35
-_MOST_SLACK = 10.0
+_MOST_SLACK = 6.0
 # Dormand and Prince's pair. The last row weighs the stages for the error.
 _SHARES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _TABLEAU = np.array(
@@ -326,7 +326,7 @@ def _advance(
         # The rates at which noise crosses the law.
         slowest = 2 * course.depth * min(fit[0, 3], fit[1, 3])
         fastest = 2 * course.depth * max(fit[0, 3], fit[1, 3])
-        slack = min(course.duration / age, _MOST_SLACK)
+        slack = min(0.5 + 0.5 * course.duration / age, _MOST_SLACK)
         if not wrong * min(age, 10 / slowest) <= slack * course.tolerance:
             return _ROUGH, elapsed, length, work_left
         # The longer a law is held in one place, the more mass crosses an edge of a given depth.

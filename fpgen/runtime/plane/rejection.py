@@ -54,22 +54,35 @@ def build_envelope(surface: MeshSurface) -> Envelope:
     series = on_both_axes(flat[0], surface.masses, flat[1])
     series = series.reshape(*row_series.shape[:2], *column_series.shape[:2])
     series = np.ascontiguousarray(series.transpose(0, 2, 1, 3))
-    # Three points across each cell, and a margin for the bend between them.
-    values = on_both_axes(row_values, surface.masses, column_values)
-    values = values.reshape(rows.span.size, 3, columns.span.size, 3).transpose(1, 3, 0, 2).copy()
-    bends = [np.abs(np.diff(values, 2, axis=k)).max(axis=(0, 1)) for k in range(2)]
-    margin = (bends[0] + bends[1]) / 2
-    lower, upper = values.min(axis=(0, 1)) - margin, values.max(axis=(0, 1)) + margin
+    bounds = _bounds(on_both_axes(row_values, surface.masses, column_values))
     sizes = [
         np.where(cuts.span == 0, 1.0, np.abs(cuts.span) * cuts.length / cuts.exponent)
         for cuts in (rows, columns)
     ]
-    cumulative = np.cumsum(np.maximum(upper, 0.0) * np.outer(*sizes))
+    cumulative = np.cumsum(np.maximum(bounds[:, 1], 0.0) * np.outer(*sizes).ravel())
     acceptance = min(float(surface.masses.sum() / cumulative[-1]), 1.0)
     cumulative /= cumulative[-1]
     guide = np.searchsorted(cumulative, np.arange(cumulative.size) / cumulative.size, "right")
-    bounds = np.stack([lower.ravel(), upper.ravel()], axis=1)
     return Envelope(rows, columns, series, bounds, cumulative, guide, acceptance)
+
+
+@compiled
+def _bounds(values: Array) -> Array:
+    """From three points across each cell on each axis, with a margin for the bend between them."""
+    rows, columns = values.shape[0] // 3, values.shape[1] // 3
+    bounds = np.empty((rows * columns, 2))
+    for cell in range(rows * columns):
+        top, left = 3 * (cell // columns), 3 * (cell % columns)
+        lower = upper = values[top, left]
+        down = across = 0.0
+        for k in range(3):
+            a, b, c = values[top + k, left], values[top + k, left + 1], values[top + k, left + 2]
+            lower, upper = min(lower, min(a, min(b, c))), max(upper, max(a, max(b, c)))
+            across = max(across, abs(a - 2 * b + c))
+            a, b, c = values[top, left + k], values[top + 1, left + k], values[top + 2, left + k]
+            down = max(down, abs(a - 2 * b + c))
+        bounds[cell, 0], bounds[cell, 1] = lower - (down + across) / 2, upper + (down + across) / 2
+    return bounds
 
 
 def _cut(mesh: Mesh) -> tuple[Cuts, Array, Array]:

@@ -41,7 +41,7 @@ def solve(problem: Problem, tol: float, tail: float = BULK_TAIL, work: float = 5
     efforts = efforts_for(tol, tail, work)
     with Crew() as crew:
         marches = [functools.partial(_surface, problem, effort, crew) for effort in efforts]
-        coarse, fine = crew.both(*marches[:2])
+        coarse, fine = crew.marches(*marches[:2])
         error, log_floor = _disagreement(fine, coarse, tail)
         for finer in marches[2:]:
             if error <= tol:
