@@ -41,7 +41,11 @@ def classify(name: str, side: int, end: float, choice: str | None, rows: Array) 
     def takes_finite_time(slope: Array, rounding: float) -> bool:
         """Whether ∫ du / (a · slope) converges. A speed that merely doubles is the borderline."""
         speed = a / a[halfway] * slope
-        return bool(slope[-3:].min() > rounding and speed[-2:].min() > 2.5 * abs(speed[halfway]))
+        grows = slope[-3:].min() > rounding and speed[-2:].min() > 2.5 * abs(speed[halfway])
+        # So does a speed that passes zero about halfway, but it does not grow ever faster.
+        marks = [min(int(np.searchsorted(depths, depths[-1] / 4)), halfway - 1), halfway, -1]
+        earlier, later = np.diff(speed[marks]) / np.diff(depths[marks])
+        return bool(grows and later > earlier)
 
     a_slope = np.diff(np.log(a), prepend=0.0) / np.diff(depths, prepend=-1.0)
     reached = takes_finite_time(outward * q + a_slope, 1e-10)

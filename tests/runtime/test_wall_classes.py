@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from declared import GENETIC_DRIFT, HALF_LINE, UNIT, ready, solver_of
 
@@ -27,6 +28,12 @@ import fpgen
 )
 def test_fellers_classes(name, parameters, walls):
     assert ready(name, **parameters).walls == walls
+
+
+def test_linear_growth_that_only_just_beats_the_noise_is_no_explosion():
+    fund = solver_of("m*x - 1", "s*x**alpha", HALF_LINE)
+    for alpha in np.linspace(0.99, 0.9999, 100):
+        assert fund(m=0.041, s=0.5, alpha=alpha).walls == ("absorbing", "natural")
 
 
 def test_a_choice_matters_only_where_there_is_one():

@@ -68,8 +68,8 @@ def update_skirt(
 
     if not mesh.ends[side, ATTACHED] and _has_flattened(mesh, side, growth):
         pace = max(mesh.fields[RATE, panel, side * DEGREE], 1.0 / elapsed)
-        here = _settling_rate(problem, side, end, clock)
-        further = _settling_rate(problem, side, end + outward / max(growth, 0.5), clock)
+        here = settling_rate(problem, side, end, clock)
+        further = settling_rate(problem, side, end + outward / max(growth, 0.5), clock)
         if 9.0 * here > pace and further > here * math.exp(0.3 * min(2.0 * growth, 1.0)):
             wanted = max(1e3 * pace, 3.0 / (effort.tolerance * horizon))
             return _attached(problem, effort, mesh, side, clock, wanted)
@@ -82,7 +82,7 @@ def can_be_free(
 ) -> bool:
     """Whether an end at this panel would stay clear of the wall."""
     fall = (1 - 2 * side) * edge_slope(mesh, panel, side)
-    rate = _settling_rate(problem, side, mesh.edges[panel + side], clock)
+    rate = settling_rate(problem, side, mesh.edges[panel + side], clock)
     return fall > 2.0 * _wall_slope(problem.growth[side]) or rate * elapsed < 0.1
 
 
@@ -110,7 +110,7 @@ def _has_flattened(mesh: Mesh, side: int, growth: float) -> bool:
 
 
 @internal
-def _settling_rate(problem: Problem, side: int, v: float, clock: Clock) -> float:
+def settling_rate(problem: Problem, side: int, v: float, clock: Clock) -> float:
     """One over the time that the process takes to cross what lies between v and the wall."""
     a, q = coefficients_at(problem, v, clock)
     return a * problem.growth[side] * max(problem.growth[side], abs(q))
@@ -160,7 +160,7 @@ def _attached(
         for i in range(SIZE):
             log[i] += shift
         cut, fall = added[0], fall + joint - log[side * DEGREE]
-        shortfall = wanted * max(1.0, 1.0 / floor) / _settling_rate(problem, side, cut, clock)
+        shortfall = wanted * max(1.0, 1.0 / floor) / settling_rate(problem, side, cut, clock)
         cramped = outward * (problem.reach[side] - cut) < 4.0
         piles_up = not absorbing and outward * rest[side * (DEGREE - 1)] > 0.0
         if not (shortfall > 1.0 or piles_up) or fall > 2.0 * window_depth(effort) + 50.0 or cramped:

@@ -6,9 +6,10 @@ import numpy as np
 
 from fpgen.runtime.chart import Array
 from fpgen.runtime.jit import bare, compiled
+from fpgen.runtime.march.attachment import settling_rate
 from fpgen.runtime.march.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
 from fpgen.runtime.march.levels import measure_levels
-from fpgen.runtime.march.mesh import ATTACHED, LOG, Mesh
+from fpgen.runtime.march.mesh import ATTACHED, LOG, RATE, Mesh
 from fpgen.runtime.march.problem import Clock, Effort, Problem
 from fpgen.runtime.march.skirt import skirt
 from fpgen.runtime.profile import Profile
@@ -24,8 +25,9 @@ _WIDENING = 1.1
 @compiled
 def finish(
     problem: Problem, effort: Effort, mesh: Mesh, clock: Clock
-) -> tuple[Profile, Array, Array]:
-    """The profile, the three ranges of a `Solution`, and rows of each node's v and depth."""
+) -> tuple[Profile, Array, Array, float]:
+    """The profile, the three ranges of a `Solution`, rows of each node's v and depth, and the error
+    of the skirts, which are taken to follow the mesh without a lag."""
     panels = mesh.edges.size - 1
     levels = measure_levels(problem, effort, mesh)
     spare = 30 if mesh.ends[0, ATTACHED] or mesh.ends[1, ATTACHED] else 0
@@ -42,10 +44,14 @@ def finish(
                 levels.depth[k, i],
             )
     outermost, tails, ranges = np.empty(2, np.int64), np.zeros((2, 3)), np.empty((3, 2))
+    lag = 0.0
     for side in range(2):
         outward, cut = 2 * side - 1, mesh.edges[side * panels]
         panel = spare + side * (panels - 1)
         if mesh.ends[side, ATTACHED]:
+            node = side * (panels - 1), side * DEGREE
+            change = abs(mesh.fields[RATE][node]) / settling_rate(problem, side, cut, clock)
+            lag = max(lag, change * effort.tolerance / levels.allowed[node])
             _, distances, skirt_logs = skirt(problem, side, cut, clock, _WIDENING)
             at_cut = logs[panel, side * DEGREE]
             for k in range(distances.size - 1):
@@ -83,7 +89,8 @@ def finish(
         for power in range(1, SIZE):
             for i in range(SIZE):
                 powers[k, power] += NODES_TO_POWERS[power, i] * (values[i] - powers[k, 0])
-    return Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails), ranges, nodes
+    profile = Profile(edges[outermost[0] : outermost[1] + 2].copy(), powers, tails)
+    return profile, ranges, nodes, lag
 
 
 @bare

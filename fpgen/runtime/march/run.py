@@ -144,13 +144,14 @@ def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> MarchFa
 
 
 def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Solution:
-    profile, ranges, nodes = finish(problem, effort, mesh, clock)
+    profile, ranges, nodes, lag = finish(problem, effort, mesh, clock)
     cells = cells_of(profile)
     lower, upper = mesh.ends[:, ATOM].tolist()
     defect = abs(math.exp(min(cells.log_scale, 700.0)) * cells.cumulative[-1] + lower + upper - 1)
     error = float(defect + mesh.ends[:, UNSETTLED].sum())
     if not (error < 1 and cells.cumulative[-1] > 0):
         raise MarchFailed("its mass does not add up to one", hopeless=False)
+    error = max(error, lag)
     atoms = max(lower, 0.0), max(upper, 0.0)
     bulk, trusted, plausible = map(tuple, ranges.tolist())
     return Solution(
