@@ -10,7 +10,7 @@ from fpgen.errors import InputError, ModelError
 from fpgen.runtime.chart import Array, Chart, chart_at, coordinates, points, recentred
 from fpgen.runtime.kernels import Kernels
 from fpgen.runtime.march.problem import Clock, Problem, probe
-from fpgen.runtime.switches import switch_points
+from fpgen.runtime.switches import jump_times, switch_points
 from fpgen.runtime.walls import DEPTHS, Wall, classify
 
 _TINY = np.geomspace(1e-14, 0.2, 60)
@@ -137,10 +137,7 @@ class Dynamics:
     def _survey(self, t0: float, t1: float) -> Survey:
         jumps, clocks = np.empty(0), np.array([[t1]])
         if self.time_dependent:
-            grid = np.linspace(t0, t1, 4097)
-            jumps = switch_points(lambda t: self.kernels.time_switches(t, self.values), grid)
-            rounding = 1e-13 * max(abs(t0), abs(t1))
-            jumps = jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
+            jumps = jump_times(lambda t: self.kernels.time_switches(t, self.values), t0, t1)
             knots = np.concatenate([[t0], jumps, [t1]])
             fractions = [0.013, 0.29, 0.53, 0.77, 1 - 1e-9] if jumps.size < 8 else [0.29, 0.77]
             clocks = knots[:-1, None] + np.diff(knots)[:, None] * fractions
@@ -168,6 +165,8 @@ class Dynamics:
         inner = np.concatenate([_TINY, DEPTHS[1:]]) if self._whole_line else DEPTHS[1:]
         v = np.concatenate([-inner[::-1], [0.0], inner])
         rows = self.coefficients(self._logarithmic, v, clock)
+        if np.isnan(rows[2, inner.size]):
+            self._fill_removable(rows[:, inner.size], clock)
         sizes = np.abs(rows)
         usable = (sizes[0] > 1e-150) & (sizes[0] < 1e150) & (sizes[1] < 1e100) & (sizes[3] > 1e-280)
         bad, middle = np.flatnonzero(~usable), inner.size
@@ -189,6 +188,12 @@ class Dynamics:
             for side, index in enumerate(sides)
         )
         return lower, upper
+
+    def _fill_removable(self, central: Array, clock: float) -> None:
+        """A drift such as sin(x)/x has no value at the one point that the survey starts from."""
+        rows = self.coefficients(self._logarithmic, np.array([-1e-6, 1e-6, -1e-4, 1e-4]), clock)
+        if np.abs(rows[2, :2]).max() <= 2 * np.abs(rows[2, 2:]).max():
+            central[1:3] = rows[1:3, 1]
 
     def _refuse_unless_overflow(self, v: float, row: Array, clock: float, central: bool) -> None:
         """Far out, a formula may leave the range of floats. That only limits how far laws go."""

@@ -98,7 +98,7 @@ def read_declaration(
             "diffusion is zero, so the process is deterministic and has no transition density. "
             "Give it some noise, or use an ODE solver."
         )
-    if _is_stratonovich(convention):
+    if is_stratonovich(convention):
         drifts = tuple(b + _ito_correction(noise, states, i) for i, b in enumerate(drifts))
     declaration = Declaration(
         states,
@@ -236,7 +236,7 @@ def _read_walls(value: object) -> Walls:
     return ends[0], ends[1]
 
 
-def _is_stratonovich(convention: object) -> bool:
+def is_stratonovich(convention: object) -> bool:
     word = convention.lower() if isinstance(convention, str) else None
     if word not in ("ito", "itô", "stratonovich"):
         raise ModelError(

@@ -8,6 +8,7 @@ import sympy as sp
 from fpgen.errors import ModelError
 from fpgen.symbolic.declaration import (
     Declaration,
+    is_stratonovich,
     one_or_all,
     read_declaration,
     read_states,
@@ -16,6 +17,7 @@ from fpgen.symbolic.declaration import (
 )
 from fpgen.symbolic.ito import transformed
 from fpgen.symbolic.names import in_user_symbols
+from fpgen.symbolic.noise_checks import check_no_jumps
 from fpgen.symbolic.printing import model_lines, render
 
 
@@ -57,6 +59,12 @@ class Diffusion:
         self._declaration: Declaration = read_declaration(
             state, drift, diffusion, domain, boundary, density, convention, self._given
         )
+        if is_stratonovich(convention):
+            for symbol, ends in zip(
+                self._declaration.states, self._declaration.domain, strict=True
+            ):
+                for entry in self._declaration.noise:
+                    check_no_jumps(entry, symbol, ends)
 
     @property
     def state(self) -> Any:

@@ -7,7 +7,7 @@ import sympy as sp
 
 from fpgen.errors import ModelError
 from fpgen.symbolic import probes
-from fpgen.symbolic.calculus import linear_parts
+from fpgen.symbolic.calculus import linear_parts, switches
 from fpgen.symbolic.declaration import Interval
 from fpgen.symbolic.evaluation import Evaluator, Real, Undefined
 from fpgen.symbolic.tidy import factor
@@ -46,6 +46,37 @@ def check_noise(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
                 f"diffusion={noise} changes sign between {state} = {float(left):.4g} and "
                 f"{float(right):.4g}, {where}. {_ADVICE}"
             )
+
+
+def check_no_jumps(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
+    """For a Stratonovich noise, whose jump would put a point force in the Itô drift."""
+    at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
+    steps = noise.atoms(sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod)
+    for switch in switches(sp.Tuple(*steps)):
+        roots = list(_plain_roots(switch, state))
+        if line := switch.has(state) and linear_parts(switch, state):
+            roots = [-line[1] / line[0]]
+        known = switch.is_polynomial(state) and len(roots) == sp.degree(switch, state)
+        if switch.has(state) and (
+            not known or any(_jumps(noise, state, r, at, domain) for r in roots)
+        ):
+            raise ModelError(
+                f"diffusion={noise} may jump where {switch} = 0, and fpgen cannot take a jump in "
+                "Stratonovich's sense. Smooth it with tanh, or write a kink with Abs, Max or Min."
+            )
+
+
+def _jumps(
+    noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator, domain: Interval
+) -> bool:
+    try:
+        fixed = root.is_number and all(end.is_number for end in domain)
+        if fixed and not probes.is_inside(at, domain, at(root)):
+            return False
+        before, after = (_beside(noise, state, root, at, step) for step in (-1e-40, 1e-40))
+    except Undefined:
+        return True
+    return bool(abs(after - before) > 1e-12 * abs(after))
 
 
 def _plain_roots(node: sp.Expr, state: sp.Symbol) -> Iterator[sp.Expr]:

@@ -84,6 +84,20 @@ def test_a_density_that_vanishes_faster_than_any_power():
     assert_frequencies(ends, x, stationary.cdf(x), 2e-4)
 
 
+def test_a_drift_with_a_removable_singularity():
+    x = np.array([-3, -1, 0.01, 0.5, 2])
+    weight = integrate.quad(lambda x: (x / np.sinh(x)) ** 2, 1e-12, 40)[0]
+    law = solver_of("1/x - coth(x)", "1")().transition(0, 100)
+    assert law.logpdf(x) == pytest.approx(2 * np.log(x / np.sinh(x)) - np.log(2 * weight), abs=1e-6)
+
+
+def test_a_washboard_settles_within_each_well():
+    law = solver_of("-sin(x)", "1")().transition(0, 50)
+    x = np.linspace(-3, 3, 7)
+    folded = law.pdf(np.add.outer(x, 2 * np.pi * np.arange(-7, 8))).sum(axis=1)
+    assert folded == pytest.approx(stats.vonmises.pdf(x, 2), rel=1e-6)
+
+
 def test_very_short_time():
     assert ou().transition(0.123456, 1e-4).logpdf(0.123456) == printed(3.686281)
 

@@ -5,6 +5,7 @@ from references import CASES, assert_draws_match, points_of
 from scipy import integrate, stats
 
 import fpgen
+from fpgen.runtime.switches import jump_times
 
 BOTTLENECK = "Piecewise((1, t < 0.2), (10, t < 0.22), (1, True))"
 
@@ -24,6 +25,39 @@ def test_noise_that_starts_from_nothing():
 def test_a_brief_push_is_not_stepped_over():
     process = solver_of("Piecewise((1e6, (t > 0.37) & (t < 0.370001)), (0, True))", "1")()
     assert process.transition(0, 1).mean() == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("drift", "t", "mean"),
+    [
+        ("Piecewise((5000, (t - 3.3)^2 < 1e-8), (0, True))", 10, 1),
+        ("100*Heaviside(sin(2*pi*t) - 0.9999)", 50, 5000 * np.arccos(0.9999) / np.pi),
+    ],
+)
+def test_a_brief_window_is_found_whatever_its_condition(drift, t, mean):
+    assert solver_of(drift, "1")().transition(0, t).mean() == pytest.approx(mean, abs=1e-5)
+
+
+def test_seasons_that_divide_the_search_grid_are_all_found():
+    jumps = jump_times(lambda t: (np.cos(2 * np.pi * t) - 0.5,), 0, 4096)
+    assert jumps == pytest.approx(np.add.outer(np.arange(4096), [1 / 6, 5 / 6]).ravel(), abs=1e-9)
+
+
+@pytest.mark.parametrize("hurst", [0.3, 0.4, 0.8])
+def test_scaled_brownian_motion(hurst):
+    law = solver_of("0", "sqrt(2*H)*t^(H - 1/2)")(H=hurst).transition(0, 2)
+    x = np.linspace(-4.7, 4.7, 9) * 2**hurst
+    assert law.logpdf(x) == pytest.approx(stats.norm.logpdf(x, 0, 2**hurst), abs=1e-6)
+
+
+def test_a_drift_that_is_singular_at_the_start_is_right_or_refused():
+    solver = solver_of("a*t^(a - 1)", "1")
+    x = np.linspace(-3.7, 5.7, 9)
+    assert solver(a=0.6).transition(0, 1).logpdf(x) == pytest.approx(
+        stats.norm.logpdf(x, 1), abs=1e-6
+    )
+    with pytest.raises(fpgen.AccuracyError, match="too singular at t=0"):
+        solver(a=0.3).transition(0, 1)
 
 
 def test_a_bottleneck_is_a_change_of_time():

@@ -71,6 +71,23 @@ def test_stratonovich_drift_becomes_ito():
 
 
 @pytest.mark.parametrize(
+    "noise", ["Piecewise((1, x < 0), (3, True))", "1 + Heaviside(x - c)", "2 + sign(sin(x))"]
+)
+def test_a_stratonovich_noise_may_not_jump(noise):
+    with pytest.raises(ModelError, match="jump in Stratonovich"):
+        Diffusion(x, 0, noise, convention="stratonovich")
+
+
+@pytest.mark.parametrize(
+    "noise",
+    ["Piecewise((1, x < 0), (1 + x, True))", "1 + Abs(x)", "1 + x + Heaviside(t - 5)"],
+)
+def test_a_stratonovich_noise_may_have_a_kink_or_jump_in_time(noise):
+    model = Diffusion(x, 0, noise, domain=(-0.5, None), convention="stratonovich")
+    assert model.drift.subs({x: 2, t: 0}) == sp.Rational(3, 2)
+
+
+@pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"state": "t"}, "stands for time"),

@@ -92,6 +92,8 @@ def march(
     waiting, span = list(durations)[::-1], Span(0.0, t0, t0, t0, 0.0)
     for begin, end in zip(knots, knots[1:], strict=False):
         margin = min(2e-15 * max(abs(begin), abs(end)), (end - begin) / 2)
+        if problem.time_dependent and 64 * margin < end - begin:
+            _check_margins(problem, effort, (begin, end), margin, last)
         span = Span(begin - t0, begin + margin, end - margin, span.latest, instant * (begin != t0))
         length = (last if end == knots[-1] else end - t0) - span.begins
         progress[driver.AGE] = (
@@ -125,6 +127,22 @@ def march(
                 yield _solution(problem, effort, mesh, clock)
 
 
+def _check_margins(
+    problem: Problem, effort: Effort, knots: tuple[float, float], margin: float, duration: float
+) -> None:
+    """Coefficients are held still within `margin` of a knot. One like t**-0.9 does much there."""
+
+    def drift_and_pace(time: float) -> Array:
+        a, q = probe(problem, np.zeros(1), Clock(time))[:2, 0]
+        return np.array([a * q, a])
+
+    variance = 2 * duration * drift_and_pace(sum(knots) / 2)[1]
+    for knot, inward in zip(knots, (margin, -margin), strict=True):
+        change = np.abs(drift_and_pace(knot + inward) - drift_and_pace(knot + 4 * inward))
+        if (change * margin > effort.tolerance * np.array([math.sqrt(variance), variance])).any():
+            raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
+
+
 def _first_age(problem: Problem, mesh: Mesh, instant: float) -> float:
     """A given law need not have settled near a wall, so its fastest part must be followed."""
     fastest = probe(problem, mesh.edges, Clock(problem.t0))[0].max() if mesh.edges.size else 0.0
@@ -137,7 +155,8 @@ def _failure(problem: Problem, mesh: Mesh, status: int, clock: Clock) -> MarchFa
         driver.RUNNING: "it needs more steps than the limit",
         driver.STALLED: "the time step shrank to nothing",
         driver.TOO_FINE: "it needs more panels than the limit",
-        driver.OUT_OF_REACH: "it spreads to where the coefficients overflow",
+        driver.OUT_OF_REACH: "it spreads to where a formula overflows, as exp(u)/(1 + exp(u)) "
+        "does although 1/(1 + exp(-u)) does not",
     }
     where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
     return MarchFailed(f"{reasons[status]} ({where})", hopeless=status != driver.STALLED)

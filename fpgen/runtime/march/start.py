@@ -59,6 +59,8 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         bend = (spread + shear) / (2.0 * deviations)
         excess = _larger(bend / effort.tolerance**0.4, bend * drift / effort.tolerance**0.75)
         excess = _larger(excess, max(2.0 * drift, 2.0 * spread))
+        if problem.time_dependent:
+            excess = _larger(excess, _bend_in_time(problem, span, age, horizon) / effort.tolerance)
         if math.isnan(first_deviation) and drift < 0.5:
             first_deviation = deviation
         # Across a jump in the noise the excess never falls, but the start is soon forgotten.
@@ -68,6 +70,17 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         if excess <= 1.0 or forgotten or not age > 1e-290:
             return _expansion(problem, edges, rows, age, clock), age
         age /= min(max(excess, 1.5), 100.0) if excess == excess else 100.0
+
+
+@internal
+def _bend_in_time(problem: Problem, span: Span, age: float, horizon: float) -> float:
+    """The error from taking the coefficients at half the age, as when they are powers of t."""
+    drift, pace = 0.0, 0.0
+    for share, weight in ((0.02, 1.0), (0.5, -2.0), (0.98, 1.0)):
+        a, q = coefficients_at(problem, 0.0, clock_at(problem, span, share * age))
+        drift, pace = drift + weight * a * q * age, pace + weight * a * age
+    spread = horizon * coefficients_at(problem, 0.0, clock_at(problem, span, 0.5 * horizon))[0]
+    return 3.0 * max(abs(pace) / spread, abs(drift) / math.sqrt(spread))
 
 
 @bare

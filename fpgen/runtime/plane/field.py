@@ -19,7 +19,7 @@ from fpgen.runtime.plane.axis import (
     located,
     states_at,
 )
-from fpgen.runtime.switches import switch_points
+from fpgen.runtime.switches import jump_times, switch_points
 from fpgen.runtime.walls import DEPTHS, classify
 
 _REACHED = ("absorbing", "reflecting")
@@ -150,10 +150,7 @@ class Field:
     def _survey(self, t0: float, t1: float) -> Survey:
         jumps, clocks = np.empty(0), [t1]
         if self.time_dependent:
-            grid = np.linspace(t0, t1, 4097)
-            jumps = switch_points(lambda t: self.kernels.time_switches(t, self.values), grid)
-            rounding = 1e-13 * max(abs(t0), abs(t1))
-            jumps = jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
+            jumps = jump_times(lambda t: self.kernels.time_switches(t, self.values), t0, t1)
             knots = np.concatenate([[t0], jumps, [t1]])
             fractions = [0.013, 0.29, 0.53, 0.77, 0.999] if jumps.size < 4 else [0.53]
             clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
