@@ -1,6 +1,9 @@
 """Paths in the plane. Each path has its own start, so that no step is drawn from a solved law."""
 
+import functools
 import math
+import signal
+import time
 
 import numpy as np
 import pytest
@@ -14,8 +17,9 @@ from plane_models import (
     square_roots,
     walled_brownian,
 )
-from scipy import linalg, stats
+from scipy import integrate, linalg, special, stats
 
+import fpgen
 from fpgen.generated.two_locus_wright_fisher import solver as two_locus
 
 COUNT = 100_000
@@ -89,3 +93,101 @@ def test_one_seed_gives_the_same_paths(count):
     first, second = (two_locus(h=3).paths([0.4, 0.5], [0, 0.1, 5], count, rng=8) for _ in range(2))
     assert first.shape == (count, 3, 2)
     np.testing.assert_array_equal(first, second)
+
+
+@functools.cache
+def _forced_solver():
+    """x stays normal, whatever y does at its wall."""
+    pulse = "exp(-(t - 7.3)^2/(2*w^2))/(w*sqrt(2*pi))"
+    model = fpgen.Diffusion(
+        ["x", "y"],
+        [f"wave*cos(2*pi*t) + (push - pull*x)*{pulse}", 0],
+        [["1 + ripple*cos(2*pi*t)", 0], [0, 1]],
+        domain=[(None, None), (0, None)],
+        boundary=[(None, None), ("reflecting", None)],
+    )
+    return fpgen.build(model)
+
+
+def forced(**changes):
+    return _forced_solver()(**{"wave": 0, "push": 0, "pull": 0, "ripple": 0, "w": 0.02} | changes)
+
+
+def assert_normal(draws, mean, variance, tol=1e-3):
+    seen = (draws[:, None] <= stats.norm.ppf(SHARES, mean, math.sqrt(variance))).mean(axis=0)
+    assert_frequencies(seen, SHARES, len(draws), tol)
+
+
+NEAR_AND_FAR = pytest.mark.parametrize("y0", [0.1, 100.0], ids=["lattice", "heun"])
+
+
+@pytest.mark.parametrize(
+    ("y0", "changes", "t", "variance"),
+    [(100, {"wave": 1}, 8, 8), (100, {"ripple": 0.5}, 8, 9), (0.1, {"wave": 0.2}, 12, 12)],
+)
+def test_a_cycle_in_step_with_the_substeps(y0, changes, t, variance):
+    paths = forced(**changes).paths(starts_near([1.0, y0], 4000), [0, t], 4000, rng=9)
+    assert_normal(paths[:, -1, 0], 1, variance)
+
+
+@pytest.mark.parametrize("steps", [1, 100])
+def test_a_brief_push(steps):
+    times = np.linspace(0, 10, steps + 1) * 1.003
+    paths = forced(push=5, w=0.002).paths(starts_near([1.0, 100], 2500), times, 2500, rng=10)
+    assert_normal(paths[:, -1, 0], 6, times[-1])
+
+
+@NEAR_AND_FAR
+def test_a_pulse_that_acts_only_through_the_state(y0):
+    def kept(t):
+        return math.exp(-10 * special.ndtr((7.3 - t) / 0.02))
+
+    variance = integrate.quad(kept, 0, 10, points=[7.2, 7.4])[0]
+    paths = forced(pull=5).paths(starts_near([0.0, y0], 4000), [0, 10], 4000, rng=11)
+    assert_normal(paths[:, -1, 0], 0, variance)
+
+
+def test_a_measurement_is_not_reused_once_the_coefficients_have_grown():
+    """The pull is smooth within each step, and at its peak a step lasts 20 relaxation times."""
+    times = np.arange(0, 7.31, 0.05)
+    paths = forced(pull=50, w=0.05).paths([0, 100], times, 1000, rng=12, tol=0.01)
+
+    def kept(t):
+        return math.exp(-100 * (0.5 - special.ndtr((t - 7.3) / 0.05)))
+
+    assert_normal(paths[:, -1, 0], 0, integrate.quad(kept, 7.2, 7.3)[0], tol=0.01)
+
+
+def test_a_step_drawn_from_its_law_sees_a_pulse():
+    assert_normal(forced(push=5, w=0.001).paths([0, 100], [0, 10], 20_000, rng=13)[:, 1, 0], 5, 10)
+
+
+def test_a_hard_step_from_one_start_takes_its_law():
+    """Coupled paths part at each barrier, so the pilot would take minutes."""
+    model = fpgen.Diffusion(["x", "y"], ["1 - 3*sin(2*pi*x)", 0], [[0.7, 0], [0, 1]])
+    process = fpgen.build(model)()
+    ends = process.paths([0, 0], [0, 3], 100, rng=14)[:, 1]
+    np.testing.assert_array_equal(ends, process.transition([0, 0], 3).sample(100, rng=14))
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs an interval timer")
+@NEAR_AND_FAR
+def test_a_signal_is_handled_promptly(y0):
+    process = forced(pull=5)
+    process.paths(starts_near([0.0, y0], 10), [7, 8], 10, rng=0)
+    x0, handled = starts_near([0.0, y0], 10**6), [time.thread_time()]
+
+    def note(*_):
+        handled.append(time.thread_time())
+        if handled[-1] > handled[0] + 0.6:
+            raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGALRM, note)
+    timer = signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            process.paths(x0, [7, 8, 9], len(x0), rng=0)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, *timer)
+        signal.signal(signal.SIGALRM, before)
+    assert np.diff(handled).max() < 0.5

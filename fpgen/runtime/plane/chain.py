@@ -25,8 +25,9 @@ from fpgen.runtime.plane.lattice import (
     walk,
 )
 from fpgen.runtime.plane.point import model_of
+from fpgen.runtime.plane.schedule import typical_noise
 
-# The coarsest lattice, in nodes for each standard deviation, and slices of time for a step.
+# The coarsest lattice, in nodes for each standard deviation, and slices of time between knots.
 _NODES, _SLICES = 2.0, 3
 _SCOUTS = 80
 _MOST_JUMPS = 10**7
@@ -42,8 +43,8 @@ class Chain:
     def __init__(self, field: Field, survey: Survey, knots: Array, typical: Array) -> None:
         self._field, self._survey, self._knots = field, survey, knots
         self._model, self._typical = model_of(field, survey), typical
-        clock = float(knots[0] + knots[-1]) / 2
-        noise = np.abs(field.motion_at(survey, typical[:, None], clock)[1][:, 0])
+        clocks, lengths = np.transpose(self._slices(1.0)).copy()
+        noise = typical_noise(self._model, typical, clocks, lengths)
         self._coarsest = noise * math.sqrt(knots[-1] - knots[0]) / _NODES
         for index, axis in enumerate(survey.axes):
             if math.isfinite(length := axis.walls[1] - axis.walls[0]):

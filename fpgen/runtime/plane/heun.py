@@ -14,7 +14,9 @@ from fpgen.runtime.plane.axis import Array
 from fpgen.runtime.plane.point import SCRATCH, Model, motion
 
 _PILOT_PATHS = 2048
-_MOST_SUBSTEPS = 2**17
+MOST_SUBSTEPS = 2**17
+_SUBSTEPS_PER_CALL = 2**19
+"""Python can act on Ctrl-C this often."""
 _LEVELS = np.append(np.arange(1, 8) / 8, 2.0)
 _SMOOTHING = 1 / 8
 
@@ -24,14 +26,14 @@ class MetWall(Exception):
 
 
 def substeps_needed(
-    model: Model, start: Array, knots: Array, tol: float, guarded: bool, fewest: int
+    model: Model, start: Array, knots: Array, tol: float, guarded: bool, fewest: int, most: float
 ) -> float:
     """For a step from one start through the times `knots`. Infinite if there would be too many."""
     # The pilot has its own noise, so that the choice does not depend on the draws that it serves.
     generator, count = np.random.default_rng(0), fewest + fewest % 2
-    while count <= _MOST_SUBSTEPS:
+    while count <= min(most, MOST_SUBSTEPS):
         v = np.tile(start, (2, _PILOT_PATHS, 1))
-        met = _advance(model, v, _clocks(knots, count), generator)
+        met = _in_batches(model, v, _clocks(knots, count), guarded, generator)
         error = _cdf_difference(v) if np.isfinite(v).all() else math.inf
         if met and guarded:
             raise MetWall
@@ -45,17 +47,38 @@ def advance(
     model: Model, v: Array, knots: Array, count: int, guarded: bool, generator: np.random.Generator
 ) -> Array:
     moved = v[None].copy()
-    if _advance(model, moved, _clocks(knots, count), generator) and guarded:
+    if _in_batches(model, moved, _clocks(knots, count), guarded, generator) and guarded:
         raise MetWall
     return moved[0]
 
 
+def affordable(work: float, paths: int) -> float:
+    """The count at which the pilots and the step itself take this many substeps in all."""
+    return work / (2 * _PILOT_PATHS + paths)
+
+
+def _in_batches(
+    model: Model, v: Array, clocks: Array, guarded: bool, generator: np.random.Generator
+) -> bool:
+    """The paths take their noise in turn, so the batches do not change the draws."""
+    size, met = max(_SUBSTEPS_PER_CALL // clocks.size, 1), False
+    for first in range(0, v.shape[1], size):
+        met |= _advance(model, v, first, min(first + size, v.shape[1]), clocks, generator)
+        if met and guarded:
+            break
+    return met
+
+
 def _clocks(knots: Array, count: int) -> Array:
-    """An even number of substeps between each two knots."""
+    """An even number of substeps between each two knots.
+
+    Knots crowd where the coefficients change fast, so a short stretch gets its share too.
+    """
     pieces = [knots[:1]]
     for start, stop in itertools.pairwise(knots):
-        pairs = math.ceil(count / 2 * (stop - start) / (knots[-1] - knots[0]) - 1e-9)
-        pieces.append(np.linspace(start, stop, 2 * max(pairs, 1) + 1)[1:])
+        share = max((stop - start) / (knots[-1] - knots[0]), 1 / (knots.size - 1))
+        pairs = math.ceil(count / 2 * share - 1e-9)
+        pieces.append(np.linspace(start, stop, 2 * pairs + 1)[1:])
     return np.concatenate(pieces)
 
 
@@ -105,11 +128,13 @@ def _substep(
 
 
 @compiled
-def _advance(model: Model, v: Array, clocks: Array, generator: np.random.Generator) -> bool:
-    """Moves the paths v[0]. A second set, v[1], takes the same noise in half as many substeps."""
+def _advance(
+    model: Model, v: Array, begin: int, end: int, clocks: Array, generator: np.random.Generator
+) -> bool:
+    """Moves some paths of v[0]. A second set, v[1], takes the same noise in half the substeps."""
     rows, met = np.zeros(SCRATCH), False
     apart = math.sqrt(1.0 - model.correlation**2)
-    for path in range(v.shape[1]):
+    for path in range(begin, end):
         first = _clear_of_walls(model, 0, v[0, path, 0], 1e-12)
         motion(model, first, _clear_of_walls(model, 1, v[0, path, 1], 1e-12), clocks[0], rows)
         earlier = (0.0, 0.0)

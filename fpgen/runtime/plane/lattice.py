@@ -17,6 +17,8 @@ from fpgen.runtime.plane.point import SCRATCH, Model, motion
 Nodes = NDArray[np.int64]
 
 _MEMORY = 256
+# Python can act on Ctrl-C after this much work, counted in jumps.
+_WORK_PER_CALL, _WORK_OF_RATES, _UPDATES_IN_A_JUMP = 2**22, 32, 16
 
 
 class Line(NamedTuple):
@@ -168,7 +170,6 @@ def _fill_rates(
                 rates[2 * index + side] = rate
 
 
-@compiled
 def walk(
     model: Model,
     lattice: Lattice,
@@ -182,21 +183,42 @@ def walk(
 
     Returns whether all got through, and the least and greatest node of each coordinate on the way.
     """
-    rows, rates = np.empty(SCRATCH), np.empty((_MEMORY**2, 4))
     # Rates are remembered by the low bits of their node, with the high bits as a check.
-    owners = np.full(_MEMORY**2, np.iinfo(np.int64).min)
-    reach = np.empty((2, 2), dtype=np.int64)
-    low_i, high_i, low_j, high_j = nodes[0, 0], nodes[0, 0], nodes[0, 1], nodes[0, 1]
-    for path in range(nodes.shape[0]):
+    memory = np.empty((_MEMORY**2, 4)), np.full(_MEMORY**2, np.iinfo(np.int64).min)
+    reach, done = np.stack([nodes[0], nodes[0]], axis=1), 0
+    while 0 <= done < len(nodes):
+        done = _walk(
+            model, lattice, nodes, done, clock, length, most_jumps, memory, reach, generator
+        )
+    return done > 0, reach
+
+
+@compiled
+def _walk(
+    model: Model,
+    lattice: Lattice,
+    nodes: Nodes,
+    path: int,
+    clock: float,
+    length: float,
+    most_jumps: int,
+    memory: tuple[Array, Nodes],
+    reach: Nodes,
+    generator: np.random.Generator,
+) -> int:
+    """Some chains, from `path` on. Returns the next one, or -1 if one did not get through."""
+    rows, (rates, owners), work = np.empty(SCRATCH), memory, 0
+    low_i, high_i, low_j, high_j = reach[0, 0], reach[0, 1], reach[1, 0], reach[1, 1]
+    while path < nodes.shape[0] and work < _WORK_PER_CALL:
         i, j, left, jumps = nodes[path, 0], nodes[path, 1], length, 0
         while True:
             slot, owner = (i & (_MEMORY - 1)) * _MEMORY + (j & (_MEMORY - 1)), (i << 32) + j
             if owners[slot] != owner:
-                owners[slot] = owner
+                owners[slot], work = owner, work + _WORK_OF_RATES
                 _fill_rates(model, lattice, (i, j), clock, rows, rates[slot])
                 total = rates[slot, 0] + rates[slot, 1] + rates[slot, 2] + rates[slot, 3]
                 if not total < math.inf:
-                    return False, reach
+                    return -1
                 rates[slot, 2] = (rates[slot, 0] + rates[slot, 1] + rates[slot, 2]) / total
                 rates[slot, 1] = (rates[slot, 0] + rates[slot, 1]) / total
                 rates[slot, 0], rates[slot, 3] = rates[slot, 0] / total, 1.0 / total
@@ -211,15 +233,22 @@ def walk(
             i, j = i + 2 * past_0 - past_1 - 1, j + 2 * past_2 - past_1
             jumps += 1
             if jumps > most_jumps:
-                return False, reach
+                return -1
         nodes[path, 0], nodes[path, 1] = i, j
+        path, work = path + 1, work + jumps + 1
     reach[0, 0], reach[0, 1], reach[1, 0], reach[1, 1] = low_i, high_i, low_j, high_j
-    return True, reach
+    return path
+
+
+def rate_table(model: Model, lattice: Lattice, first: Nodes, second: Nodes, clock: float) -> Array:
+    """The four rates, on a last axis, on the grid of two arrays of nodes."""
+    size = max(_WORK_PER_CALL // (_WORK_OF_RATES * second.size), 1)
+    batches = (first[k : k + size] for k in range(0, first.size, size))
+    return np.concatenate([_rate_table(model, lattice, rows, second, clock) for rows in batches])
 
 
 @compiled
-def rate_table(model: Model, lattice: Lattice, first: Nodes, second: Nodes, clock: float) -> Array:
-    """The four rates, on a last axis, on the grid of two arrays of nodes."""
+def _rate_table(model: Model, lattice: Lattice, first: Nodes, second: Nodes, clock: float) -> Array:
     rows, rates = np.empty(SCRATCH), np.empty((first.size, second.size, 4))
     for i in range(first.size):
         for j in range(second.size):
@@ -227,13 +256,22 @@ def rate_table(model: Model, lattice: Lattice, first: Nodes, second: Nodes, cloc
     return rates
 
 
-@compiled
 def propagate(chances: Array, masses: Array, weights: Array, width: int) -> Array:
     """Σ weights[n] · (the masses after n ticks), on a flattened grid with an empty border.
 
     The rows of `chances` are those of the four moves in one tick, and of staying.
     """
-    total, after, count = np.zeros(masses.size), np.zeros(masses.size), masses.size - 2 * width
+    total = np.zeros(masses.size)
+    size = max(_WORK_PER_CALL * _UPDATES_IN_A_JUMP // masses.size, 1)
+    for k in range(0, weights.size, size):
+        masses = _propagate(chances, masses, weights[k : k + size], width, total)
+    return total
+
+
+@compiled
+def _propagate(chances: Array, masses: Array, weights: Array, width: int, total: Array) -> Array:
+    """Adds to `total`, and returns the masses after the last tick."""
+    after, count = np.zeros(masses.size), masses.size - 2 * width
     down, up = chances[0, 2 * width :], chances[1]
     left, right, stay = chances[2, width + 1 :], chances[3, width - 1 :], chances[4, width:]
     for weight in weights:
@@ -246,4 +284,4 @@ def propagate(chances: Array, masses: Array, weights: Array, width: int) -> Arra
             across = left[k] * next_door[k] + right[k] * last_door[k]
             target[k] = stay[k] * here[k] + down[k] * later[k] + up[k] * earlier[k] + across
         masses, after = after, masses
-    return total
+    return masses

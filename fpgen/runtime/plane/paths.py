@@ -1,11 +1,13 @@
 """Paths in the plane. Each step is taken by a scheme whose error has been measured for it.
 
 The error is measured from the paths' outermost starts and from a central one, and measured again
-when the paths have moved on or the step has changed.
+when the paths have moved on, or the step or the coefficients have changed.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +16,9 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.plane import heun
 from fpgen.runtime.plane.axis import Array, Mask, coordinate, inner_walls
 from fpgen.runtime.plane.chain import Chain
+from fpgen.runtime.plane.field import Field, Survey
 from fpgen.runtime.plane.point import model_of
+from fpgen.runtime.plane.schedule import DEGREE, Schedule, Stretches
 
 if TYPE_CHECKING:
     from fpgen.runtime.plane.process import PlaneProcess
@@ -23,7 +27,8 @@ if TYPE_CHECKING:
 _PATHS_FOR_A_LAW = 20_000
 _MOST_LAWS = 2_000
 _CLEARANCE = 7.0
-_CHECKS_IN_TIME = 16
+# A law that Heun's scheme finds hard takes about as long as this many substeps.
+_SUBSTEPS_IN_A_LAW = 5e6
 
 
 def draw_paths(
@@ -41,6 +46,21 @@ def draw_paths(
     return paths
 
 
+class _LawsAreCheaper(Exception):
+    """The pilot gave up, since solving the law of each start would take less time."""
+
+
+class _FieldWithStops(Field):
+    """A march stops at each of these times as at a jump, so it cannot step over a pulse."""
+
+    def __init__(self, field: Field, stops: Array) -> None:
+        super().__init__(field.kernels, field.values)
+        self._stops = tuple(stops.tolist())
+
+    def survey(self, t0: float, t1: float) -> Survey:
+        return replace(super().survey(t0, t1), jumps=self._stops)
+
+
 class _Walker:
     def __init__(
         self, process: "PlaneProcess", times: Array, tol: float, generator: np.random.Generator
@@ -53,28 +73,58 @@ class _Walker:
         self._absorbing = np.array(self.survey.kinds) == "absorbing"
         # The lattice has no diagonal jumps. With correlation, no wall can be reached.
         self._guarded = bool(np.isfinite(self._walls).any()) and self._field.correlation == 0
+        self._schedule = Schedule(self._model, float(times[-1] - times[0]), tol)
         self._measured: dict[tuple[object, ...], list[tuple[Array, float]]] = {}
+        self._laws_can_be_solved = True
 
     def states(self, v: Array) -> Array:
         return np.stack([self.survey.states(k, v[:, k]) for k in range(2)], axis=1)
 
     def step(self, v: Array, t0: float, t: float) -> Array:
-        moving = ~self._stuck(v).all(axis=1)
+        moving = np.asarray(~self._stuck(v).all(axis=1))
+        if not moving.any():
+            return v
+        step = self._stretches(v[moving], t0, t)
         if moving.sum() >= _PATHS_FOR_A_LAW and (v == v[0]).all():
-            return self._by_laws(v, t0, t)
+            return self._by_laws(v, step.knots)
+        try:
+            moved = self._by_schemes(v, moving, step, self._laws_can_be_solved)
+        except _LawsAreCheaper:
+            try:
+                return self._by_laws(v, step.knots)
+            except AccuracyError:
+                self._laws_can_be_solved = False
+                moved = self._by_schemes(v, moving, step, False)
+                if not np.isfinite(moved).all():
+                    raise
+        return moved if np.isfinite(moved).all() else self._by_laws(v, step.knots)
+
+    def _stretches(self, v: Array, t0: float, t: float) -> Stretches:
         knots = np.array([t0, *(jump for jump in self.survey.jumps if t0 < jump < t), t])
-        moved, near = v.copy(), moving & self._guarded
+        if not self._field.time_dependent:
+            return Stretches(knots, 0)
+        if (step := self._schedule.stretches(v, knots)) is None:
+            raise AccuracyError(
+                f"The coefficients of {self._field.name} change too often between t={t0:g} and "
+                f"t={t:g} for one step to meet tol={self._tol:g}. Check the units of time, or pass "
+                "times that are closer together."
+            )
+        return step
+
+    def _by_schemes(self, v: Array, moving: Mask, step: Stretches, thrifty: bool) -> Array:
+        """NaN where neither converges."""
+        moved, near, knots = v.copy(), moving & self._guarded, step.knots
         # A wall that cannot be reached may repel so strongly that no path comes near it.
         far = moving & self._is_clear_of_walls(v, knots) if self.survey.reachable else moving
         try:
             if far.any():
-                moved[far] = self._by_heun(v[far], knots)
+                moved[far] = self._by_heun(v[far], step, v if thrifty else None)
                 near &= ~far
         except heun.MetWall:
             pass  # then all take the lattice
         if near.any():
-            moved[near] = self._by_chain(v[near], knots)
-        return moved if np.isfinite(moved).all() else self._by_laws(v, t0, t)
+            moved[near] = self._by_chain(v[near], step)
+        return moved
 
     def _stuck(self, v: Array) -> Mask:
         return ((v[:, :, None] == self._walls) & self._absorbing).any(axis=2)
@@ -95,41 +145,59 @@ class _Walker:
         upper = v + 2 * np.maximum(shift, 0) + _CLEARANCE * spread
         return ((lower > self._walls[:, 0]) & (upper < self._walls[:, 1])).all(axis=1)
 
-    def _by_heun(self, v: Array, knots: Array) -> Array:
-        def measure(start: Array, least: float) -> float:
-            fewest = max(int(least), 8 if self._field.time_dependent else 2)
-            return heun.substeps_needed(self._model, start, knots, self._tol, self._guarded, fewest)
+    def _by_heun(self, v: Array, step: Stretches, rivals: Array | None) -> Array:
+        """It gives way to the laws of the starts `rivals`, if those are cheaper."""
+        knots = step.knots
+        fewest = (DEGREE + 1) * (knots.size - 1) if self._field.time_dependent else 2
 
-        count = self._effort("heun", v, knots, measure)
+        def measure(start: Array, least: float) -> float:
+            work = math.inf if rivals is None else self._work_of_laws(rivals, knots[0])
+            most = heun.affordable(work, len(v))
+            count = heun.substeps_needed(
+                self._model, start, knots, self._tol, self._guarded, max(int(least), fewest), most
+            )
+            if math.isinf(count) and most < heun.MOST_SUBSTEPS:
+                raise _LawsAreCheaper
+            return count
+
+        count = max(self._effort("heun", v, step, measure), fewest)
         if math.isinf(count):
             return np.full_like(v, np.nan)
         return heun.advance(self._model, v, knots, math.ceil(count), self._guarded, self._generator)
 
-    def _by_chain(self, v: Array, knots: Array) -> Array:
+    def _work_of_laws(self, v: Array, t0: float) -> float:
+        """For all the steps to come, since a pilot may serve them all."""
+        starts = len(np.unique(v[:, 0] + 1j * v[:, 1]))
+        if starts > _MOST_LAWS:
+            return math.inf
+        return _SUBSTEPS_IN_A_LAW * starts * int((self._times > t0).sum())
+
+    def _by_chain(self, v: Array, step: Stretches) -> Array:
         free = [
             v[~stuck, k] if not stuck.all() else v[:, k] for k, stuck in enumerate(self._stuck(v).T)
         ]
         typical = self._inside(np.array([np.median(values) for values in free]))
-        chain = Chain(self._field, self.survey, knots, typical)
+        chain = Chain(self._field, self.survey, step.knots, typical)
 
         def measure(start: Array, least: float) -> float:
             return chain.refinement_needed(start, self._tol) / chain.coarsest_area**0.5
 
         # What carries over from one step to the next is the number of nodes in a unit of v.
-        refinement = self._effort("chain", v, knots, measure) * chain.coarsest_area**0.5
+        refinement = self._effort("chain", v, step, measure) * chain.coarsest_area**0.5
         if math.isinf(refinement):
             return np.full_like(v, np.nan)
         return chain.advance(v, refinement, self._generator)
 
     def _effort(
-        self, scheme: str, v: Array, knots: Array, measure: Callable[[Array, float], float]
+        self, scheme: str, v: Array, step: Stretches, measure: Callable[[Array, float], float]
     ) -> float:
         """The most that any start near these has needed, in a step like this one."""
-        length, span = knots[-1] - knots[0], self._times[-1] - self._times[0]
+        knots = step.knots
+        length = knots[-1] - knots[0]
         octave = math.log2(length / (self._times[1] - self._times[0]))
-        when = (knots[0] - self._times[0]) / span * _CHECKS_IN_TIME * self._field.time_dependent
         piece = np.searchsorted(self.survey.jumps, knots[[0, -1]], "right").tolist()
-        known = self._measured.setdefault((scheme, round(2 * octave), int(when), *piece), [])
+        key = scheme, round(2 * octave), step.kind, *piece
+        known = self._measured.setdefault(key, [])
         # Within a class of steps, Heun's needs grow with the length and the lattice's shrink.
         scale = length**2 if scheme == "heun" else length**-0.5
         candidates = self._outermost(v)
@@ -160,8 +228,9 @@ class _Walker:
                 starts.append(group[[gaps.sum(axis=1).argmin(), *free.argmin(0), *free.argmax(0)]])
         return np.concatenate(starts)
 
-    def _by_laws(self, v: Array, t0: float, t: float) -> Array:
+    def _by_laws(self, v: Array, knots: Array) -> Array:
         """Solves the transition law of each distinct start."""
+        t0, t = knots[[0, -1]].tolist()
         starts, which = np.unique(self.states(v), axis=0, return_inverse=True)
         if len(starts) > _MOST_LAWS:
             raise AccuracyError(
@@ -169,8 +238,11 @@ class _Walker:
                 f"each start to meet tol={self._tol:g}, and there are {len(starts):,} starts. Pass "
                 f"at most {_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
             )
-        x = np.empty_like(v)
+        x, process = np.empty_like(v), self._process
+        if knots.size > 2:
+            process = copy.copy(process)
+            process._field = _FieldWithStops(self._field, knots[1:-1])
         for k, start in enumerate(starts):
-            law, mine = self._process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
+            law, mine = process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
             x[mine] = law.sample(int(mine.sum()), self._generator)
         return np.stack([coordinate(self.survey.axes[k], x[:, k]) for k in range(2)], axis=1)
