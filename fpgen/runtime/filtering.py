@@ -4,6 +4,7 @@ The law is marched from one observation to the next and multiplied there by the 
 likelihood. The whole pass is repeated, more carefully and deeper in the tails, until two agree.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from fpgen.runtime.march.problem import Clock, Effort
 from fpgen.runtime.march.result import BULK_DEPTH, finish
 from fpgen.runtime.march.run import MarchFailed, march
 from fpgen.runtime.prior import check_prior, prior_density
+from fpgen.runtime.prior_average import PriorFailed, averaged_loglik
 from fpgen.runtime.profile import cells_of, log_density
 from fpgen.runtime.solution import TIGHTEST
 
@@ -61,7 +63,28 @@ def filter_loglik(
     tol: float,
 ) -> float:
     """`start` is a state or a frozen scipy distribution. `tol` is for each observation."""
-    runner = _Filter(dynamics, start, t0, times.tolist(), observations, tol)
+
+    def solved(start: Any, tol: float) -> float:
+        runner = _Filter(dynamics, start, t0, times.tolist(), observations, tol)
+        return _until_passes_agree(runner, dynamics.name, tol)
+
+    if not hasattr(start, "logpdf"):
+        return solved(start, tol)
+    with contextlib.suppress(AccuracyError):
+        return solved(start, tol)
+    survey = dynamics.survey(t0, float(times[-1]) if times[-1] > t0 else t0 + 1.0)
+    hint, added = observations[0].hint(), 0.5 * tol * len(observations)
+    try:
+        return averaged_loglik(lambda x0: solved(x0, 0.5 * tol), start, survey, hint, added)
+    except PriorFailed as failure:
+        raise AccuracyError(
+            f"The likelihood of these observations of {dynamics.name} could not be averaged over "
+            f"the start distribution x0 to tol={tol:g}: {failure}. Pass a distribution with less "
+            "mass at its extremes, a point x0, or a larger tol."
+        ) from None
+
+
+def _until_passes_agree(runner: "_Filter", name: str, tol: float) -> float:
     tolerance, depth = min(0.3 * tol, 1e-4), BULK_DEPTH + 7.0
     previous, reached, reason = None, math.inf, "finer solutions do not agree that closely"
     for _ in range(_MOST_PASSES):
@@ -89,7 +112,7 @@ def filter_loglik(
             previous = terms
         tolerance, depth = tolerance / 8, 1.3 * depth + 2
     raise AccuracyError(
-        f"The likelihood of these observations of {dynamics.name} could not be solved to "
+        f"The likelihood of these observations of {name} could not be solved to "
         f"tol={tol:g}: {reason}. Check the parameters and the units of time, or pass a larger tol.",
         reached,
     )

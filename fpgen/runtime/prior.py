@@ -11,6 +11,7 @@ from fpgen.errors import InputError
 from fpgen.runtime.chart import Array, Chart, coordinates, points
 from fpgen.runtime.dynamics import Dynamics
 from fpgen.runtime.march.problem import Clock, Effort, Problem, probe
+from fpgen.runtime.march.run import MarchFailed
 
 _TAILS = np.exp(-np.array([0.7, 2, 5, 10, 20, 40, 80, 160, 320, 700]))
 _ACROSS_A_JUMP = np.array([-300, -30, -10, -3, 0, 3, 10, 30])
@@ -47,6 +48,8 @@ def prior_density(
     edges = edges[(edges > problem.reach[0]) & (edges < problem.reach[1])]
     usable = np.isfinite(prior.log_density(edges))
     edges = edges[usable]
+    if edges.size < 2:
+        raise MarchFailed("the start distribution has no range that a mesh can hold", True)
     kinks = problem.kinks[(problem.kinks > edges[0]) & (problem.kinks < edges[-1])]
     return (
         prior.log_density,
@@ -59,24 +62,24 @@ class _Prior:
     def __init__(self, start: Any, chart: Chart, tolerance: float) -> None:
         self._start, self._chart = start, chart
         support = [float(end) for end in start.support()]
+        # A jump in the density is blurred so slightly that the error is within the tolerance.
+        share, spread = 0.1 * math.sqrt(tolerance), float(start.ppf(0.75) - start.ppf(0.25))
         self._jumps = [
-            (end, 1 - 2 * side) for side, end in enumerate(support) if chart.lo < end < chart.hi
+            (end, 1 - 2 * side, share * min(spread, end - chart.lo, chart.hi - end))
+            for side, end in enumerate(support)
+            if chart.lo < end < chart.hi
         ]
         self.touched = [
             side
             for side, end in enumerate((chart.lo, chart.hi))
             if math.isfinite(end) and (2 * side - 1) * (support[side] - end) >= 0
         ]
-        # A jump in the density is blurred so slightly that the error is within the tolerance.
-        self._blur = 0.1 * math.sqrt(tolerance) * float(start.ppf(0.75) - start.ppf(0.25))
 
     def landmarks(self) -> Array:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             x = np.concatenate([self._start.ppf(_TAILS), self._start.isf(_TAILS)])
-        for end, inward in self._jumps:
-            x = np.append(
-                x[inward * (x - end) > 30 * self._blur], end + inward * self._blur * _ACROSS_A_JUMP
-            )
+        for end, inward, blur in self._jumps:
+            x = np.append(x[inward * (x - end) > 30 * blur], end + inward * blur * _ACROSS_A_JUMP)
         return x
 
     def log_density(self, v: Array) -> Array:
@@ -84,9 +87,9 @@ class _Prior:
 
         x, below, above, jacobian = points(self._chart, v)
         log = np.log(jacobian)
-        for end, inward in self._jumps:
-            log += log_ndtr(inward * (x - end) / self._blur)
-            x = np.where(inward * (x - end) > 0, x, end + inward * 1e-6 * self._blur)
+        for end, inward, blur in self._jumps:
+            log += log_ndtr(inward * (x - end) / blur)
+            x = np.where(inward * (x - end) > 0, x, end + inward * 1e-6 * blur)
         for side in self.touched:
             # x rounds near a wall. The density's power there makes up for it.
             end, inward = (self._chart.lo, self._chart.hi)[side], 1 - 2 * side

@@ -47,3 +47,36 @@ def test_atoms_take_part():
     found = wright_fisher(0).loglik([0.5, 60], fpgen.Binomial([1, 1], [1, 1]), x0=0.3, t0=0)
     assert found == pytest.approx(np.log(0.3 - 0.21 * np.exp(-0.5)), abs=2e-6)
     assert wright_fisher(0).loglik([1], fpgen.Binomial([1], [5]), x0=0, t0=0) == -np.inf
+
+
+GAPPED = stats.rv_histogram(([3, 5, 0, 2, 1], np.linspace(0, 1, 6)), density=False)
+
+
+@pytest.mark.parametrize(
+    ("start", "t0"),
+    [(stats.gamma(0.5), 0), (stats.gamma(2), 1), (GAPPED, 0), (stats.cauchy(), 0.9)],
+)
+def test_start_distributions_that_no_mesh_holds(start, t0):
+    def likelihood(share):
+        mean, sd = exact.ou_moments(start.ppf(share), 1 - t0, 1)
+        return stats.norm.pdf(1.5, mean, np.hypot(sd, 0.5))
+
+    breaks = [3 / 11, 0.5, 8 / 11, 10 / 11]
+    expected = integrate.quad(likelihood, 0, 1, points=breaks, epsabs=1e-10)[0]
+    found = ou().loglik([1], fpgen.Gaussian([1.5], 0.5), x0=start, t0=t0)
+    assert found == pytest.approx(np.log(expected), abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [stats.loguniform(1e-4, 1), stats.beta(0.05, 0.05)])
+def test_start_frequencies_that_crowd_a_wall(start):
+    """Under neutral drift the mean stays, and heterozygosity decays at the rate one."""
+    first, second = start.moment(1), start.moment(2)
+    found = wright_fisher(0).loglik([0.1], fpgen.Binomial([2], [2]), x0=start, t0=0)
+    assert found == pytest.approx(np.log(first - (first - second) * np.exp(-0.1)), abs=1e-6)
+
+
+def test_a_start_distribution_that_cannot_be_averaged_is_named():
+    """Loss is so slow that the likelihood still changes 1e-100 from the wall."""
+    process = solver_of("m*(1 - x)", GENETIC_DRIFT, UNIT, boundary=("absorbing", None))(m=0.49)
+    with pytest.raises(fpgen.AccuracyError, match="start distribution x0"):
+        process.loglik([0.1], fpgen.Binomial([0], [2]), x0=stats.beta(0.002, 1), t0=0, tol=1e-4)
