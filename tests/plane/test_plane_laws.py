@@ -280,3 +280,9 @@ def test_everything_pickles_and_seeds_repeat(monkeypatch):
     assert law.sample((2, 3)).shape == (2, 3, 2) and law.sample(0).shape == (0, 2)
     assert law.rvs().shape == (2,) and law.logpdf(np.empty((0, 2))).shape == (0,)
     np.testing.assert_array_equal(law.pdf([[1.5, 0.5], [np.nan, 0.5]]), [0, np.nan])
+
+
+def test_a_brief_smooth_pulse_is_not_stepped_over():
+    pulse = "5*exp(-(t - 7.3)^2/(2*w^2))/(w*sqrt(2*pi))"
+    solver = fpgen.build(fpgen.Diffusion(["x", "y"], [pulse, 0], [[1, 0], [0, 1]]))
+    assert solver(w=0.001).transition([0, 0], 10).mean() == pytest.approx([5, 0], abs=3e-3)

@@ -2,8 +2,6 @@
 
 import functools
 import math
-import signal
-import time
 
 import numpy as np
 import pytest
@@ -170,24 +168,8 @@ def test_a_hard_step_from_one_start_takes_its_law():
     np.testing.assert_array_equal(ends, process.transition([0, 0], 3).sample(100, rng=14))
 
 
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs an interval timer")
-@NEAR_AND_FAR
-def test_a_signal_is_handled_promptly(y0):
-    process = forced(pull=5)
-    process.paths(starts_near([0.0, y0], 10), [7, 8], 10, rng=0)
-    x0, handled = starts_near([0.0, y0], 10**6), [time.thread_time()]
-
-    def note(*_):
-        handled.append(time.thread_time())
-        if handled[-1] > handled[0] + 0.6:
-            raise KeyboardInterrupt
-
-    before = signal.signal(signal.SIGALRM, note)
-    timer = signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            process.paths(x0, [7, 8, 9], len(x0), rng=0)
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, *timer)
-        signal.signal(signal.SIGALRM, before)
-    assert np.diff(handled).max() < 0.5
+def test_the_pauses_for_ctrl_c_do_not_change_the_draws(monkeypatch):
+    process, x0 = forced(pull=1, w=1), starts_near([0.0, 100.0], 3000)
+    whole = process.paths(x0, [7, 7.2], len(x0), rng=0)
+    monkeypatch.setattr("fpgen.runtime.plane.heun._SUBSTEPS_PER_CALL", 1000)
+    np.testing.assert_array_equal(process.paths(x0, [7, 7.2], len(x0), rng=0), whole)

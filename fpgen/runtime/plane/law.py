@@ -43,7 +43,7 @@ class PlaneLaw(Law):
         self._process: Any = process
         self._x0: Any = x0
         self._t0, self._t, self._tol = t0, t, tol
-        self._problem = problem_from(process._field, x0, t0, t)
+        self._problem = problem_from(process._field, x0, t0, t, tol)
         self._density = Density(self._problem, tol)
 
     @property

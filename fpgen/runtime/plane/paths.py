@@ -4,10 +4,8 @@ The error is measured from the paths' outermost starts and from a central one, a
 when the paths have moved on, or the step or the coefficients have changed.
 """
 
-import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +14,6 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.plane import heun
 from fpgen.runtime.plane.axis import Array, Mask, coordinate, inner_walls
 from fpgen.runtime.plane.chain import Chain
-from fpgen.runtime.plane.field import Field, Survey
 from fpgen.runtime.plane.point import model_of
 from fpgen.runtime.plane.schedule import DEGREE, Schedule, Stretches
 
@@ -50,17 +47,6 @@ class _LawsAreCheaper(Exception):
     """The pilot gave up, since solving the law of each start would take less time."""
 
 
-class _FieldWithStops(Field):
-    """A march stops at each of these times as at a jump, so it cannot step over a pulse."""
-
-    def __init__(self, field: Field, stops: Array) -> None:
-        super().__init__(field.kernels, field.values)
-        self._stops = tuple(stops.tolist())
-
-    def survey(self, t0: float, t1: float) -> Survey:
-        return replace(super().survey(t0, t1), jumps=self._stops)
-
-
 class _Walker:
     def __init__(
         self, process: "PlaneProcess", times: Array, tol: float, generator: np.random.Generator
@@ -84,32 +70,26 @@ class _Walker:
         moving = np.asarray(~self._stuck(v).all(axis=1))
         if not moving.any():
             return v
-        step = self._stretches(v[moving], t0, t)
         if moving.sum() >= _PATHS_FOR_A_LAW and (v == v[0]).all():
-            return self._by_laws(v, step.knots)
+            return self._by_laws(v, t0, t)
+        step = self._stretches(v[moving], t0, t)
         try:
             moved = self._by_schemes(v, moving, step, self._laws_can_be_solved)
         except _LawsAreCheaper:
             try:
-                return self._by_laws(v, step.knots)
+                return self._by_laws(v, t0, t)
             except AccuracyError:
                 self._laws_can_be_solved = False
                 moved = self._by_schemes(v, moving, step, False)
                 if not np.isfinite(moved).all():
                     raise
-        return moved if np.isfinite(moved).all() else self._by_laws(v, step.knots)
+        return moved if np.isfinite(moved).all() else self._by_laws(v, t0, t)
 
     def _stretches(self, v: Array, t0: float, t: float) -> Stretches:
         knots = np.array([t0, *(jump for jump in self.survey.jumps if t0 < jump < t), t])
         if not self._field.time_dependent:
             return Stretches(knots, 0)
-        if (step := self._schedule.stretches(v, knots)) is None:
-            raise AccuracyError(
-                f"The coefficients of {self._field.name} change too often between t={t0:g} and "
-                f"t={t:g} for one step to meet tol={self._tol:g}. Check the units of time, or pass "
-                "times that are closer together."
-            )
-        return step
+        return self._schedule.stretches(v, knots)
 
     def _by_schemes(self, v: Array, moving: Mask, step: Stretches, thrifty: bool) -> Array:
         """NaN where neither converges."""
@@ -228,9 +208,8 @@ class _Walker:
                 starts.append(group[[gaps.sum(axis=1).argmin(), *free.argmin(0), *free.argmax(0)]])
         return np.concatenate(starts)
 
-    def _by_laws(self, v: Array, knots: Array) -> Array:
+    def _by_laws(self, v: Array, t0: float, t: float) -> Array:
         """Solves the transition law of each distinct start."""
-        t0, t = knots[[0, -1]].tolist()
         starts, which = np.unique(self.states(v), axis=0, return_inverse=True)
         if len(starts) > _MOST_LAWS:
             raise AccuracyError(
@@ -239,9 +218,6 @@ class _Walker:
                 f"at most {_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
             )
         x, process = np.empty_like(v), self._process
-        if knots.size > 2:
-            process = copy.copy(process)
-            process._field = _FieldWithStops(self._field, knots[1:-1])
         for k, start in enumerate(starts):
             law, mine = process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
             x[mine] = law.sample(int(mine.sum()), self._generator)

@@ -11,6 +11,7 @@ from fpgen.runtime.plane.elements import ABSORBING, CLOSED
 from fpgen.runtime.plane.field import Field, Survey
 from fpgen.runtime.plane.mesh import End
 from fpgen.runtime.plane.point import Model, model_of
+from fpgen.runtime.plane.schedule import Schedule
 
 DEEPEST_ON_MESHES = 1e-52
 """The least tail that meshes of a bearable size can follow: 15 deviations of a normal law."""
@@ -94,9 +95,14 @@ class Problem:
         raise self.field.flaw("drift or the noise cannot be used", x, clock)
 
 
-def problem_from(field: Field, x0: Array, t0: float, t: float) -> Problem:
+def problem_from(field: Field, x0: Array, t0: float, t: float, tol: float) -> Problem:
     survey = field.survey(t0, t)
     origin, shear = field.starts(survey, x0), 0.0
+    if field.time_dependent:
+        # A march stops at each cut as at a jump, so it cannot step over a brief pulse.
+        schedule = Schedule(model_of(field, survey), t - t0, tol)
+        knots = schedule.stretches(origin[None], np.array([t0, *survey.jumps, t])).knots
+        survey = replace(survey, jumps=tuple(knots[1:-1].tolist()))
     problem = Problem(field, survey, origin, shear, t0, t - t0)
     if field.correlation and problem.can_shear:
         offsets = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])

@@ -1,4 +1,4 @@
-"""How the coefficients change with time within each step of the paths.
+"""How the coefficients change with time within a transition, or a step of the paths.
 
 A scheme sees them only at its own evenly spaced times, and so does the measurement of its error.
 Both would miss a pulse between those times, or a cycle in step with them. So each step is scanned
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpgen.errors import AccuracyError
 from fpgen.runtime.jit import compiled
 from fpgen.runtime.plane.axis import Array
 from fpgen.runtime.plane.point import SCRATCH, Model, motion
@@ -40,13 +41,13 @@ class Schedule:
         self._kinds: dict[bytes, list[Stretches]] = {}
         self._numbers = itertools.count()
 
-    def stretches(self, v: Array, knots: Array) -> Stretches | None:
-        """For a step from the starts `v`, with a knot on each jump. None if there are too many."""
+    def stretches(self, v: Array, knots: Array) -> Stretches:
+        """For a step from the starts `v`, with a knot on each jump."""
         probes, noise = self._probes(v, knots)
         # What moves the law by about its own width, if it lasts for the whole step.
         units = np.stack([noise / math.sqrt(knots[-1] - knots[0]), noise])
         finer = self._resolved(probes, units, knots)
-        return None if finer is None else Stretches(finer, self._kind(probes, units, finer))
+        return Stretches(finer, self._kind(probes, units, finer))
 
     def _samples(self, start: float, stop: float) -> int:
         wanted = max(_SAMPLES_IN_A_RUN * (stop - start) / self._span, _FEWEST_SAMPLES)
@@ -72,7 +73,7 @@ class Schedule:
         high = off_walls(v.max(axis=0) + travel.max(axis=0, initial=0) + 3 * spread, spread / 4)
         return np.vstack([centre, low + (high - low) * _SCATTER]), noise
 
-    def _resolved(self, probes: Array, units: Array, knots: Array) -> Array | None:
+    def _resolved(self, probes: Array, units: Array, knots: Array) -> Array:
         """Halves the worst stretch until what the polynomials leave out cannot matter."""
         length = knots[-1] - knots[0]
 
@@ -90,7 +91,11 @@ class Schedule:
         heap = sorted(itertools.starmap(judged, itertools.pairwise(knots.tolist())))
         while -math.fsum(entry[0] for entry in heap) > 0.1 * self._tol:
             if len(heap) > _MOST_STRETCHES + knots.size:
-                return None
+                raise AccuracyError(
+                    f"The coefficients change too often between t={knots[0]:g} and "
+                    f"t={knots[-1]:g} for one step to meet tol={self._tol:g}. Check the units of "
+                    "time, or pass times that are closer together."
+                )
             for _ in range(1 + len(heap) // 16):
                 _, start, stop = heapq.heappop(heap)
                 heapq.heappush(heap, judged(start, (start + stop) / 2))
