@@ -14,6 +14,8 @@ EASE = 0.5
 """The share of the tolerance within which an estimate is also taken to hold close by."""
 _GAIN = 2.5
 """Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
+_WARY_GAIN = 0.7
+_DEEP_VALLEY = 4.0
 _MARGIN = np.linspace(0.0, 1.0, 17)
 
 
@@ -30,12 +32,15 @@ def compared(old: Solution, new: Solution, tol: float, least: float) -> Solution
     log = log_density(new.profile, v)
     size = np.abs(log - np.log(points(new.chart, v)[3]))
     size = np.maximum(np.minimum(size, depth - effort.log_survival), least)
-    allowed = np.where(depth > BULK_DEPTH, size, least) * _GAIN
+    # Where a march's own error is large and has hardly fallen, the other may share much of it.
+    stalled = new.error > max(0.4 * old.error, EASE * tol * least)
+    gain = _WARY_GAIN if stalled or _has_wells(depths, log[: nodes.size]) else _GAIN
+    allowed = np.where(depth > BULK_DEPTH, size, least) * gain
     errors = np.abs(log - log_density(old.profile, v)) / allowed
 
     worst = [float(errors[: nodes.size].max(initial=0.0)), new.error / least]
     for before, after, smallest in zip(old.atoms, new.atoms, effort.smallest_atoms, strict=True):
-        worst.append(abs(after - before) / max(after, smallest) / _GAIN)
+        worst.append(abs(after - before) / max(after, smallest) / gain)
     error = float(np.max(worst))
     agreeing = np.cumprod(errors[nodes.size :].reshape(2, -1) <= EASE * tol, axis=1).sum(axis=1)
     lower, upper = (
@@ -43,6 +48,14 @@ def compared(old: Solution, new: Solution, tol: float, least: float) -> Solution
         for edge, margin, count in zip(new.trusted, margins.reshape(2, -1), agreeing, strict=True)
     )
     return replace(new, error=error if error < math.inf else math.inf, trusted=(lower, upper))
+
+
+def _has_wells(depths: Array, log: Array) -> bool:
+    """A slow leak from a well depends on where the panels lie, more than on the tolerance.
+
+    A valley has the depth of its lower mode, so depth and log density part company there.
+    """
+    return bool(log.size and np.ptp(depths + log) > _DEEP_VALLEY)
 
 
 def _margin(law: Solution, side: int) -> Array:

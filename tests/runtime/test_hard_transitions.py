@@ -3,6 +3,7 @@
 import closed_forms as exact
 import numpy as np
 import pytest
+import sympy as sp
 from declared import (
     GENETIC_DRIFT,
     HALF_LINE,
@@ -96,6 +97,35 @@ def test_a_washboard_settles_within_each_well():
     x = np.linspace(-3, 3, 7)
     folded = law.pdf(np.add.outer(x, 2 * np.pi * np.arange(-7, 8))).sum(axis=1)
     assert folded == pytest.approx(stats.vonmises.pdf(x, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "x0", "t", "tol"),
+    [
+        ("0.341783 - 0.51805*x*(x**2 - 1)*(x**2 - 4)", 1.191894, 1.323623, 97.71174, 1e-6),
+        (
+            "0.159119 - 0.349645*x*(x**2 - 0.5)*(x**2 - 2)*(x**2 - 4)",
+            0.618283,
+            -0.569101,
+            22.67,
+            5e-5,
+        ),
+    ],
+)
+def test_wells_keep_their_shares_over_many_relaxation_times(drift, noise, x0, t, tol):
+    """Against the eigenfunctions of the equivalent Schrödinger operator, in a sinc basis."""
+    force = np.polynomial.Polynomial(np.array(sp.Poly(drift).all_coeffs()[::-1], float))
+    pace = noise**2 / 2
+    counts, spacing = np.arange(-150, 151) - round(x0 / 0.02), 0.02
+    x, apart = x0 + spacing * counts, np.subtract.outer(counts, counts)
+    kinetic = np.where(apart, 2 * (-1.0) ** apart / np.maximum(apart**2, 1), np.pi**2 / 3)
+    potential = force(x) ** 2 / (4 * pace) + force.deriv()(x) / 2
+    rates, modes = np.linalg.eigh(pace * kinetic / spacing**2 + np.diag(potential))
+    symmetric = modes @ (np.exp(-rates * t) * modes[counts == 0][0]) / spacing
+    inside = np.abs(x) < 2.2
+    truth = np.log(symmetric[inside]) + force.integ(lbnd=x0)(x[inside]) / (2 * pace)
+    law = solver_of(drift, str(noise))().transition(x0, t, tol=tol)
+    assert law.logpdf(x[inside]) == pytest.approx(truth, abs=tol)
 
 
 def test_very_short_time():

@@ -95,9 +95,11 @@ def adapted(
     # The scheme conserves mass as well as it resolves the density, and over ages that adds up.
     middle = 0.5 * (mesh.edges[0] + mesh.edges[panels])
     crossings = coefficients_at(problem, middle, clock)[0] * elapsed / (middle - mesh.edges[0]) ** 2
-    fall = 300.0 if crossings < 30.0 else 6.0
+    fall, depth = 300.0 if crossings < 30.0 else 6.0, levels.depth
+    if _is_metastable(problem, effort, mesh, levels, clock, elapsed):
+        fall, depth = 6.0, _depth_of_density(mesh, levels)
     for k in range(panels):
-        if _steepness(levels.depth[k], levels.depth[k], fall) > 1.0:
+        if _steepness(depth[k], depth[k], fall) > 1.0:
             errors[k] = math.inf
     finer = refined(mesh, errors, 1.0)
     if finer.edges.size > mesh.edges.size or panels <= 2 or not may_join:
@@ -107,7 +109,7 @@ def adapted(
         edges[count] = mesh.edges[k]
         count += 1
         joinable = k + 1 < panels and errors[k] + errors[k + 1] < 0.02
-        joinable = joinable and _steepness(levels.depth[k], levels.depth[k + 1], fall) < 0.7
+        joinable = joinable and _steepness(depth[k], depth[k + 1], fall) < 0.7
         if joinable and spans[k] + spans[k + 1] < span and _can_join(problem, mesh, levels, k):
             k += 1
         k += 1
@@ -115,11 +117,50 @@ def adapted(
     return mesh if count == panels else resampled(mesh, edges[: count + 1])
 
 
+@internal
+def _is_metastable(
+    problem: Problem, effort: Effort, mesh: Mesh, levels: Levels, clock: Clock, elapsed: float
+) -> bool:
+    """Whether the law has several modes, and the highest has relaxed many times over."""
+    log, highest, lowest, has_valley, peak = mesh.fields[LOG], -math.inf, math.inf, False, (0, 0)
+    for k in range(log.shape[0]):
+        for i in range(SIZE):
+            if levels.depth[k, i] < effort.depth + 3.0:
+                has_valley |= log[k, i] > lowest + 0.3
+                if log[k, i] > highest:
+                    highest, peak = log[k, i], (k, i)
+                elif log[k, i] < highest - 0.3:
+                    lowest = min(lowest, log[k, i])
+    if not has_valley:
+        return False
+    half = 0.5 * (mesh.edges[peak[0] + 1] - mesh.edges[peak[0]])
+    v = mesh.edges[peak[0]] + half * (1.0 + NODES[peak[1]])
+    a, before = coefficients_at(problem, v - 0.05 * half, clock)
+    after = coefficients_at(problem, v + 0.05 * half, clock)[1]
+    return a * elapsed * (before - after) / (0.1 * half) > 10.0
+
+
+@internal
+def _depth_of_density(mesh: Mesh, levels: Levels) -> Array:
+    """Like `levels.depth`, but a valley is as deep as it looks."""
+    log, offset = mesh.fields[LOG], -math.inf
+    depth = np.empty(log.shape)
+    for k in range(log.shape[0]):
+        for i in range(SIZE):
+            offset = max(offset, levels.depth[k, i] + log[k, i])
+    for k in range(log.shape[0]):
+        for i in range(SIZE):
+            depth[k, i] = offset - log[k, i]
+    return depth
+
+
 @bare
 def _steepness(depth: Array, next_depth: Array, fall: float) -> float:
     """Above one, the density falls too far on a panel to be resolved, however smooth its log is."""
     top = min(_least(depth), _least(next_depth))
-    drop = max(depth[0], next_depth[DEGREE]) - top
+    drop = 0.0
+    for i in range(SIZE):
+        drop = max(drop, max(depth[i], next_depth[i]) - top)
     return drop / (fall + max(top, 0.0) * fall / 12.0)
 
 

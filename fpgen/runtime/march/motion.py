@@ -227,6 +227,9 @@ def _follow_tails(
             )
         peclet = (edges[panel + 1] - edges[panel]) * ((flow - speed) / a + fall)
         speeds[side] = speed
+        if fall * width < 8.0 and miss < -unit:
+            # An end that lags on the floor of a well must not let the drift feed that well.
+            steepness = max(steepness, (1 - 2 * side) * rows[1, end])
         closure[side, HELD_SLOPE] = (1 - 2 * side) * steepness
         closure[side, FIT_DEGREE] = (
             min(math.sqrt(max(peclet, 1.0)), DEGREE - 1.0) if peclet > 0.3 else -1.0
