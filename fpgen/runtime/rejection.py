@@ -29,7 +29,7 @@ from fpgen.runtime.threads import run_blocks
 
 _SLOT_BITS = 10
 SLOTS = 1 << _SLOT_BITS
-_BLOCK = 1 << 17
+_BLOCK = 1 << 19
 _BATCH = 1 << 10
 _LARGEST = float(np.finfo(float).max)
 _SAFETY = 1e-4

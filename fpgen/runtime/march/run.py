@@ -16,6 +16,7 @@ from fpgen.runtime.march.method import BACKWARD_EULER, FIFTH_ORDER
 from fpgen.runtime.march.problem import Clock, Effort, Problem, Span, probe
 from fpgen.runtime.march.result import finish
 from fpgen.runtime.profile import Cells, Profile, cells_of, log_density
+from fpgen.runtime.threads import stop_if_abandoned
 
 _MOST_WORK = 3_000_000
 """Panels times steps in one march: some ten seconds."""
@@ -105,6 +106,7 @@ def march(
             goal = min(waiting[-1] - span.begins, length)
             status = driver.RUNNING
             while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
+                stop_if_abandoned()
                 progress[driver.PAUSE] = progress[driver.WORK] + _WORK_PER_CALL
                 mesh, status = driver.advance(
                     problem, effort, methods, mesh, progress, span, goal, settling, longest_step
@@ -170,7 +172,8 @@ def _solution(problem: Problem, effort: Effort, mesh: Mesh, clock: Clock) -> Sol
     error = float(defect + mesh.ends[:, UNSETTLED].sum())
     if not (error < 1 and cells.cumulative[-1] > 0):
         raise MarchFailed("its mass does not add up to one", hopeless=False)
-    error = max(error, lag)
+    # Mass that is lost from one of two wells is twice as large a share of that well.
+    error = max(error + defect, lag)
     atoms = max(lower, 0.0), max(upper, 0.0)
     bulk, trusted, plausible = map(tuple, ranges.tolist())
     return Solution(

@@ -22,7 +22,7 @@ from fpgen.runtime.tables.walk import BATCH, Crowd, extent, walk
 from fpgen.runtime.threads import run_blocks
 
 _STEP_DEPTH = 11.0
-_STEPS_PER_BLOCK = 1 << 18
+_STEPS_PER_BLOCK = 1 << 19
 """A thread's share at a time, after which Python can act on Ctrl-C."""
 _VALUES_PER_BLOCK = 1 << 20
 _STEPS_PER_LEG = 1 << 25

@@ -12,6 +12,7 @@ from fpgen.runtime.march.problem import Effort
 from fpgen.runtime.march.run import Solution
 from fpgen.runtime.profile import Cells, Profile, points_with_mass
 from fpgen.runtime.solution import proven_effort, solve
+from fpgen.runtime.threads import run_solves
 
 DEEPEST_ATOM = 680.0
 """Atoms are not held as logs, so they end where floats do."""
@@ -84,14 +85,20 @@ class Starts:
         tolerance with ease, the others are marched only once, with the same effort. An error of
         one law alone would show in the interpolant's highest modes.
         """
-        request = t0, durations, tol, depth, smallest_atoms
-        if len(nodes) <= 3 or self.kinks.size:
-            return [self.solve(v0, *request) for v0 in nodes]
-        checked = {
-            v0: self.solve(v0, *request) for v0 in (nodes[k] for k in (0, len(nodes) // 2, -1))
-        }
-        proven = proven_effort(list(checked.values()), tol)
-        return [checked.get(v0) or self.solve(v0, *request, proven) for v0 in nodes]
+
+        def solved(starts: Sequence[float], proven: Effort | None) -> dict[float, list[Solution]]:
+            request = t0, durations, tol, depth, smallest_atoms, proven
+            return dict(
+                zip(starts, run_solves(lambda v0: self.solve(v0, *request), starts), strict=True)
+            )
+
+        # The first may have to compile, which Ctrl-C can stop only on this thread.
+        laws, proven = solved(nodes[:1], None), None
+        if len(nodes) > 3 and not self.kinks.size:
+            laws |= solved([nodes[len(nodes) // 2], nodes[-1]], None)
+            proven = proven_effort(list(laws.values()), tol)
+        laws |= solved([v0 for v0 in nodes if v0 not in laws], proven)
+        return [laws[v0] for v0 in nodes]
 
     def roaming(
         self, t0: float, duration: float, rarity: float, lo: float, hi: float
