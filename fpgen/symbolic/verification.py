@@ -167,10 +167,16 @@ class Verifier:
             if point := self._mapped(base.moved(changes), draw(-1.5, 1.5)):
                 found.append(point)
                 yield point, is_plain
-        for switch in switches(sp.Tuple(derived, hand)):
-            for point in found[:2]:
-                for beside in self._beside(point, switch):
-                    yield beside, False
+        kinks = switches(sp.Tuple(derived, hand))
+        for switch, point in itertools.product(kinks, found[:2]):
+            for beside in self._beside(point, switch, signed):
+                yield beside, False
+        # A slip may hold only where several conditions meet, so walk from kink to kink.
+        choose = random.Random(3).choice
+        for point in found[: count // 12] if len(kinks) > 1 else []:
+            for _ in range(min(2 ** (len(kinks) + 1), count)):
+                point = choose([*self._beside(point, choose(kinks), signed)] or [point])
+                yield point, False
 
     def _mapped(self, base: Evaluator, position: float) -> Evaluator | None:
         """A point of the target, with a start, in the PDE's variables."""
@@ -190,16 +196,24 @@ class Verifier:
             return None
         return now.moved(dict(zip([*self.states, *self.starts], values, strict=True)))
 
-    def _beside(self, point: Evaluator, switch: sp.Expr) -> Iterator[Evaluator]:
+    def _beside(
+        self, point: Evaluator, switch: sp.Expr, signed: list[sp.Symbol]
+    ) -> Iterator[Evaluator]:
         """Points on both sides of a kink, which random ones may never come near."""
-        for variable in (*self.states, TIME):
-            line = linear_parts(switch, variable) if switch.has(variable) else None
+        varying = [v for v in (*self.states, TIME) if switch.has(v)]
+        for variable in varying or [v for v in self.symbols if switch.has(v)]:
+            line = linear_parts(switch, variable)
             root = point.attempt(-line[1] / line[0]) if line else None
             if root is None:
                 continue
             for step in (-1e-9, 1e-9, -0.03, 0.03):
                 moved = point.moved({variable: root + step * (abs(root) or 1)})
-                if moved(TIME) > 0 and self._is_reached(moved):
+                free = variable in (*self.states, *self.starts, *signed)
+                places = [moved]
+                if not varying:
+                    starts = dict(zip(self.states, map(moved, self.starts), strict=True))
+                    places.append(moved.moved(starts))
+                if (free or moved(variable) > 0) and all(map(self._is_reached, places)):
                     yield moved
 
     def _is_reached(self, point: Evaluator) -> bool:

@@ -128,6 +128,11 @@ def test_wells_keep_their_shares_over_many_relaxation_times(drift, noise, x0, t,
     assert law.logpdf(x[inside]) == pytest.approx(truth, abs=tol)
 
 
+def test_a_start_on_a_jump_in_the_noise_far_from_zero():
+    law = solver_of("0", "Piecewise((1, x < 1e6), (3, True))")().transition(1e6, 1)
+    assert law.cdf(1e6) == pytest.approx(3 / 4, abs=1e-6)
+
+
 def test_very_short_time():
     assert ou().transition(0.123456, 1e-4).logpdf(0.123456) == printed(3.686281)
 

@@ -172,6 +172,21 @@ def test_slips_in_part_of_the_range_fail(slip):
         derive(models.ornstein_uhlenbeck, BROWNIAN).verify(advection=f"{slip} + (x_0 - x)/t")
 
 
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "max(b - 1000, 0)",
+        "max(x_0 - 1000, 0)",
+        "Piecewise((1, (5 < t < 6) & (x > 7000)), (0, True))",
+    ],
+)
+def test_slips_in_a_far_corner_fail(slip):
+    pde = derive(Diffusion("x", "-b*x", 1), Diffusion("x", 0, 1))
+    pde.verify(advection="b*x - (x - x_0)/t")
+    with pytest.raises(Mismatch):
+        pde.verify(advection=f"b*x - (x - x_0)/t + {slip}")
+
+
 def test_identities_that_are_hard_to_see_pass():
     pde = derive(models.wright_fisher)
     zero = 4 * sp.atan(sp.Rational(1, 5)) - sp.atan(sp.Rational(1, 239)) - sp.pi / 4

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fpgen.runtime.chart import Array
+from fpgen.runtime.chart import Array, locate
 from fpgen.runtime.jit import bare, internal
 from fpgen.runtime.march.basis import (
     DEGREE,
@@ -41,6 +41,8 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
     )
     age, first_deviation = 0.3 * horizon * math.sqrt(effort.tolerance), math.nan
     offset = _OFFSETS[int(-math.log2(effort.tolerance) / 3.0) % _OFFSETS.size]
+    x0, _, _, jacobian, _ = locate(problem.chart, 0.0)
+    rounding = 1e-10 * abs(x0) / jacobian
     while True:
         clock = clock_at(problem, span, 0.5 * age)
         deviation = math.sqrt(2.0 * coefficients_at(problem, 0.0, clock)[0] * age)
@@ -64,9 +66,10 @@ def first_mesh(problem: Problem, effort: Effort, span: Span, horizon: float) -> 
         if math.isnan(first_deviation) and drift < 0.5:
             first_deviation = deviation
         # Across a jump in the noise the excess never falls, but the start is soon forgotten.
-        forgotten = (
-            edges.size > _PANELS + 1 and deviation < 0.01 * effort.tolerance * first_deviation
-        )
+        # The mesh stays wide enough for the state's floats to tell the two sides apart.
+        point = effort.tolerance * first_deviation
+        point = max(0.01 * point, min(rounding, 30.0 * point))
+        forgotten = edges.size > _PANELS + 1 and deviation < point
         if excess <= 1.0 or forgotten or not age > 1e-290:
             return _expansion(problem, edges, rows, age, clock), age
         age /= min(max(excess, 1.5), 100.0) if excess == excess else 100.0
