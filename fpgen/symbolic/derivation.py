@@ -18,6 +18,7 @@ from fpgen.symbolic.evaluation import ImplicitInverse
 from fpgen.symbolic.frame import Frame, UnsupportedNoise, find_frames
 from fpgen.symbolic.gaussian import NotGaussian, as_linear_sde, gaussian_terms
 from fpgen.symbolic.names import TIME, Namer, sorted_symbols
+from fpgen.symbolic.noise_checks import possible_jump
 from fpgen.symbolic.recipe import GaussianForm, Recipe, merge
 from fpgen.symbolic.theorem import ratio_coefficients
 from fpgen.symbolic.tidy import shortest, tidy
@@ -370,6 +371,11 @@ class Derivation:
             return (
                 f"No solver can be built for this model, because {reason}. Each coordinate needs "
                 "noise that is a function of that coordinate alone, with a constant correlation."
+            )
+        if jump := possible_jump(target):
+            return (
+                f"No solver can be built for this model, because {jump}. With two coordinates it "
+                "must be continuous. Smooth it with tanh, or write a kink with Abs, Max or Min."
             )
         return None
 

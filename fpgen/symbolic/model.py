@@ -17,7 +17,7 @@ from fpgen.symbolic.declaration import (
 )
 from fpgen.symbolic.ito import transformed
 from fpgen.symbolic.names import in_user_symbols
-from fpgen.symbolic.noise_checks import check_no_jumps
+from fpgen.symbolic.noise_checks import possible_jump
 from fpgen.symbolic.printing import model_lines, render
 
 
@@ -59,12 +59,11 @@ class Diffusion:
         self._declaration: Declaration = read_declaration(
             state, drift, diffusion, domain, boundary, density, convention, self._given
         )
-        if is_stratonovich(convention):
-            for symbol, ends in zip(
-                self._declaration.states, self._declaration.domain, strict=True
-            ):
-                for entry in self._declaration.noise:
-                    check_no_jumps(entry, symbol, ends)
+        if is_stratonovich(convention) and (jump := possible_jump(self._declaration)):
+            raise ModelError(
+                f"fpgen cannot take a jump in Stratonovich's sense, and {jump}. "
+                "Smooth it with tanh, or write a kink with Abs, Max or Min."
+            )
 
     @property
     def state(self) -> Any:

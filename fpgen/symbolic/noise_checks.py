@@ -8,7 +8,7 @@ import sympy as sp
 from fpgen.errors import ModelError
 from fpgen.symbolic import probes
 from fpgen.symbolic.calculus import linear_parts, switches
-from fpgen.symbolic.declaration import Interval
+from fpgen.symbolic.declaration import Declaration, Interval
 from fpgen.symbolic.evaluation import Evaluator, Real, Undefined
 from fpgen.symbolic.tidy import factor
 
@@ -48,22 +48,20 @@ def check_noise(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
             )
 
 
-def check_no_jumps(noise: sp.Expr, state: sp.Symbol, domain: Interval) -> None:
-    """For a Stratonovich noise, whose jump would put a point force in the Itô drift."""
-    at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
-    steps = noise.atoms(sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod)
-    for switch in switches(sp.Tuple(*steps)):
-        roots = list(_plain_roots(switch, state))
-        if line := switch.has(state) and linear_parts(switch, state):
-            roots = [-line[1] / line[0]]
-        known = switch.is_polynomial(state) and len(roots) == sp.degree(switch, state)
-        if switch.has(state) and (
-            not known or any(_jumps(noise, state, r, at, domain) for r in roots)
-        ):
-            raise ModelError(
-                f"diffusion={noise} may jump where {switch} = 0, and fpgen cannot take a jump in "
-                "Stratonovich's sense. Smooth it with tanh, or write a kink with Abs, Max or Min."
-            )
+def possible_jump(model: Declaration) -> str | None:
+    """Words for a place where the noise jumps in the state, or cannot be shown not to."""
+    for noise, (state, domain) in itertools.product(
+        model.noise, zip(model.states, model.domain, strict=True)
+    ):
+        steps = noise.atoms(sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod)
+        for switch in (s for s in switches(sp.Tuple(*steps)) if s.has(state)):
+            at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
+            line = linear_parts(switch, state)
+            roots = [-line[1] / line[0]] if line else list(_plain_roots(switch, state))
+            known = switch.is_polynomial(state) and len(roots) == sp.degree(switch, state)
+            if not known or any(_jumps(noise, state, root, at, domain) for root in roots):
+                return f"the noise {noise} may jump where {switch} = 0"
+    return None
 
 
 def _jumps(

@@ -19,7 +19,7 @@ from fpgen.symbolic.formula import read_formula
 from fpgen.symbolic.names import TIME, real_symbol, sorted_symbols
 from fpgen.symbolic.printing import text
 from fpgen.symbolic.recipe import Recipe, entries, without_special_cases
-from fpgen.symbolic.tidy import is_plainly_zero, tidy
+from fpgen.symbolic.tidy import factor, is_plainly_zero, tidy
 
 _POINTS = 48
 _POINTS_WITH_QUADRATURE = 10
@@ -167,7 +167,7 @@ class Verifier:
             if point := self._mapped(base.moved(changes), draw(-1.5, 1.5)):
                 found.append(point)
                 yield point, is_plain
-        kinks = switches(sp.Tuple(derived, hand))
+        kinks = [part for s in switches(sp.Tuple(derived, hand)) for part in _simpler_switches(s)]
         for switch, point in itertools.product(kinks, found[:2]):
             for beside in self._beside(point, switch, signed):
                 yield beside, False
@@ -263,6 +263,13 @@ class Verifier:
                 f"It is written in {', '.join(map(str, self.symbols))}."
             )
         return "\n".join(lines)
+
+
+def _simpler_switches(switch: sp.Expr) -> list[sp.Expr]:
+    """Each side of an Abs, and each factor of a polynomial, which may be linear."""
+    sizes = switch.atoms(sp.Abs)
+    sides = dict.fromkeys(switch.xreplace({a: k * a.args[0] for a in sizes}) for k in (1, -1))
+    return [part for side in sides for part in sp.Mul.make_args(factor(side)) if part.free_symbols]
 
 
 def _labels(role: str, formula: Any) -> list[str]:

@@ -14,6 +14,7 @@ HALF_PLANE = [(None, None), (0, None)]
     [
         ([0, "x"], [[1, 0], [0, 0]], None, "y has no noise of its own"),
         ([0, 0], [[1, 0], [2, 0]], None, "degenerate"),
+        ([0, 0], [["1 + 2*Heaviside(x)", 0], [0, 1]], None, "may jump where x = 0"),
         ([0, "1 - y"], [["sqrt(y)", 0], [0, "sqrt(y)"]], HALF_PLANE, "depends on y"),
         ([0, 0], [[1, 0], ["0.6*sqrt(y)", "0.8*sqrt(y)"]], HALF_PLANE, "correlated"),
     ],

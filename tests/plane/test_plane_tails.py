@@ -5,6 +5,8 @@ import pytest
 from plane_models import cir_law, linear, square_roots, walled_brownian
 from scipy import stats
 
+import fpgen
+
 pytestmark = pytest.mark.filterwarnings("error")
 
 ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
@@ -43,3 +45,11 @@ def test_a_point_too_deep_to_solve_comes_with_a_warning():
     law = square_roots()(k=2, a=1, b=1, s=0.3, pull=0).transition([1, 1], 1)
     with pytest.warns(RuntimeWarning, match="too far out"):
         assert law.logpdf([1e-6, 1e-6]) < -100
+
+
+def test_a_variance_that_a_power_tail_decides():
+    """The second moment of this Pearson diffusion obeys m′ = 1 − 0.6 m."""
+    model = fpgen.Diffusion(["x", "y"], ["-0.8*x", "-y"], [["sqrt(1 + x^2)", 0], [0, 1]])
+    variance = 5 / 3 - 2 / 3 * np.exp(-6) - np.exp(-16)
+    law = fpgen.build(model)().transition([1, 0], 10)
+    assert law.variance()[0] == pytest.approx(variance, rel=3e-4)

@@ -177,6 +177,8 @@ def test_slips_in_part_of_the_range_fail(slip):
     [
         "max(b - 1000, 0)",
         "max(x_0 - 1000, 0)",
+        "Heaviside(abs(x) - 1e5)",
+        "Heaviside(1e-8 - x^2)",
         "Piecewise((1, (5 < t < 6) & (x > 7000)), (0, True))",
     ],
 )

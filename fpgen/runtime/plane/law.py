@@ -195,8 +195,26 @@ class PlaneLaw(Law):
             )
         return values
 
+    def _is_long_tailed(self) -> bool:
+        """Whether, far out, the noise or the map from the solver's coordinate stretches a tail."""
+        problem, (centre, covariance) = self._problem, self._density.bulk.fine.spread
+        unshear = np.array([[1.0, 0.0], [problem.shear, 1.0]])
+        centre, widths = unshear @ centre, np.sqrt(np.diag(unshear @ covariance @ unshear.T))
+        for index, side in np.argwhere(np.isinf(problem.field.domain)).tolist():
+            v = np.tile(centre[:, None], 3)
+            v[index] += (2 * side - 1) * widths[index] * np.array([0.0, 3.25, 6.5])
+            v[index] = np.clip(v[index], *problem.survey.axes[index].walls)
+            with np.errstate(all="ignore"):
+                x = problem.survey.states(index, v[index])
+                noise = np.abs(problem.field.motion_at(problem.survey, v, self._t)[1][index])
+                is_quadratic_at_most = abs(x[2] - x[0]) <= 4.5 * abs(x[1] - x[0]) < np.inf
+            if not (is_quadratic_at_most and noise[2] < 1.4 * noise[1]):
+                return True
+        return False
+
     def _moment_of_order(self, order: int) -> Array:
         """Long tails can decide a moment, so it is taken from deeper solutions until two agree."""
+        long_tailed, shallower = self._is_long_tailed(), np.array(np.nan)
         for tail in TAILS:
             if (solution := self._density.solution(tail)) is None:
                 break
@@ -206,8 +224,13 @@ class PlaneLaw(Law):
             lengths = np.nan_to_num(np.diff(self._problem.field.domain)[:, 0], posinf=0)
             widths += 1e-3 * lengths * (solution.fine.mass < 0.5)
             scale = widths if order == 1 else np.outer(widths, widths)
-            if (np.abs(fine[order - 1] - coarse[order - 1]) <= self._tol * scale).all():
+            error = np.abs(fine[order - 1] - coarse[order - 1])
+            if long_tailed:
+                # Both marches cut a long tail short alike. Each depth leaves out far less of it.
+                error = np.maximum(error, np.abs(fine[order - 1] - shallower) / 3)
+            if (error <= self._tol * scale).all():
                 return fine[order - 1]
+            shallower = fine[order - 1]
         raise AccuracyError(
             f"The {'mean' if order == 1 else 'covariance'} of this law is decided by tails too far "
             "out to solve. Use the quantiles of a sample in its place."
