@@ -44,6 +44,17 @@ def test_a_module_of_format_1_still_works():
     assert ratio[1, 150] == pytest.approx(process.transition(0.3, 0.1).ratio(0.5), rel=1e-3)
 
 
+def test_a_module_of_format_2_still_works():
+    """At h=0 the loci are neutral and independent, so their moments are known."""
+    process, x0 = fpgen.load(FIXTURES / "format_2_two_loci.py")(h=0), np.array([0.4, 0.5])
+    law = process.transition(x0, 0.2)
+    assert law.mean() == pytest.approx(x0, abs=2e-4)
+    assert law.variance() == pytest.approx(x0 * (1 - x0) * -math.expm1(-0.2), rel=1e-3)
+    z = np.linspace(-1.5, 1.5, 81)
+    published = process.ratio_on_grid(x0, [0, 0.2], (z, z), steps=200)[-1, 40, 40]
+    assert published == pytest.approx(law.ratio([0.5, 0.5]), rel=1e-2)
+
+
 def test_a_module_of_format_1_with_a_numerical_coordinate_still_works():
     process = fpgen.load(FIXTURES / "format_1_numerical_map.py")()
     law = process.transition(0.0, 0.1)
