@@ -15,6 +15,7 @@ EASE = 0.5
 _GAIN = 2.5
 """Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
 _WARY_GAIN = 0.7
+"""Where the finer march may be hardly better than the other."""
 _DEEP_VALLEY = 4.0
 _MARGIN = np.linspace(0.0, 1.0, 17)
 

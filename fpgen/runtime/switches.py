@@ -17,6 +17,8 @@ _NEAR_AN_END = np.geomspace(1e-12, 1e-4, 9)
 
 def jump_times(switches: Switches, t0: float, t1: float) -> Array:
     """The switch points strictly between two times, on a grid that follows every oscillation."""
+    if not switches(np.array([t0, t1])):
+        return np.empty(0)
     for size in _GRID_SIZES:
         # On an even grid, a season that divides the spacing would look constant.
         counts = np.arange(size)

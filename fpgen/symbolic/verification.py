@@ -206,14 +206,14 @@ class Verifier:
             root = point.attempt(-line[1] / line[0]) if line else None
             if root is None:
                 continue
+            any_sign = variable in (*self.states, *self.starts, *signed)
             for step in (-1e-9, 1e-9, -0.03, 0.03):
                 moved = point.moved({variable: root + step * (abs(root) or 1)})
-                free = variable in (*self.states, *self.starts, *signed)
                 places = [moved]
                 if not varying:
                     starts = dict(zip(self.states, map(moved, self.starts), strict=True))
                     places.append(moved.moved(starts))
-                if (free or moved(variable) > 0) and all(map(self._is_reached, places)):
+                if (any_sign or moved(variable) > 0) and all(map(self._is_reached, places)):
                     yield moved
 
     def _is_reached(self, point: Evaluator) -> bool:

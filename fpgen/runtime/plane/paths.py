@@ -217,8 +217,8 @@ class _Walker:
                 f"each start to meet tol={self._tol:g}, and there are {len(starts):,} starts. Pass "
                 f"at most {_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
             )
-        x, process = np.empty_like(v), self._process
+        x = np.empty_like(v)
         for k, start in enumerate(starts):
-            law, mine = process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
+            law, mine = self._process.transition(start, t, t0=t0, tol=self._tol), which.ravel() == k
             x[mine] = law.sample(int(mine.sum()), self._generator)
         return np.stack([coordinate(self.survey.axes[k], x[:, k]) for k in range(2)], axis=1)
