@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import hashlib
 import importlib.util
 import os
 import reprlib
-from importlib import resources
 from pathlib import Path
 
 import sympy as sp
@@ -18,6 +16,7 @@ from fpgen.runtime.kernels import run_module
 from fpgen.runtime.loading import as_path, is_generated
 from fpgen.runtime.machine_code import Kernel
 from fpgen.runtime.solver import Solver
+from fpgen.runtime.sources import package_digest
 from fpgen.symbolic.model import Diffusion
 
 # By dimension. The kernels of the paper's own scheme are compiled if it is ever run.
@@ -108,9 +107,4 @@ def _check_model(role: str, model: object) -> None:
 @functools.cache
 def _generator_digest() -> str:
     """A hash of all the code that shapes a module's text, so that no upgrade meets an old one."""
-    digest = hashlib.sha256()
-    for package in ("fpgen.symbolic", "fpgen.codegen", "fpgen.templates"):
-        for file in sorted(resources.files(package).iterdir(), key=lambda file: file.name):
-            if file.name.endswith((".py", ".j2")):
-                digest.update(file.read_bytes())
-    return digest.hexdigest()
+    return package_digest("fpgen.symbolic", "fpgen.codegen", "fpgen.templates")

@@ -4,7 +4,6 @@ import _signal  # type: ignore[import-not-found]  # `signal` spends ten times as
 import contextlib
 import functools
 import os
-import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +14,7 @@ from numba.core.compiler import CompileResult
 
 from fpgen.runtime import cache
 from fpgen.runtime.machine_code import Store, toolchain
+from fpgen.runtime.sources import import_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,7 +25,6 @@ _SIGNALS = [
     getattr(_signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(_signal, name)
 ]
 _RUNTIME = Path(__file__).parent
-_IMPORT = re.compile(r"^from fpgen\.runtime\.([\w.]+) import", re.MULTILINE)
 
 
 class _RuntimeStore(Store):
@@ -36,12 +35,12 @@ class _RuntimeStore(Store):
         super().__init__("", [])
         self._function = function
         # Read now, since an upgrade may replace the files under a process that is running.
-        self._files = sorted(_closure(Path(function.__code__.co_filename)))
+        self._sources = import_digest(function.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
         name = self._function.__name__
-        sources = [_source(path) for path in self._files]
-        self.name = f"{name}_{cache.key_of(name, sources, str(signature), toolchain())}.kernel"
+        key = cache.key_of(name, self._sources, str(signature), toolchain())
+        self.name = f"{name}_{key}.kernel"
         # Beside the package it serves every cache folder and, like bytecode, goes with the package.
         beside = _RUNTIME / "__pycache__"
         with contextlib.suppress(OSError):
@@ -50,23 +49,6 @@ class _RuntimeStore(Store):
             [beside] if os.access(beside, os.W_OK) else [beside, cache.section("kernels")]
         )
         return super().load_overload(signature, context)
-
-
-@functools.cache
-def _source(path: Path) -> str:
-    return path.read_text(encoding="utf-8") if path.is_file() else ""
-
-
-@functools.cache
-def _closure(home: Path) -> set[Path]:
-    found, waiting = set(), [home]
-    while waiting:
-        path = waiting.pop()
-        if path not in found:
-            found.add(path)
-            names = _IMPORT.findall(_source(path))
-            waiting += [_RUNTIME / f"{name.replace('.', '/')}.py" for name in names]
-    return found
 
 
 def compiled(function: Function) -> Function:

@@ -1,0 +1,20 @@
+"""Pickles that name only fpgen's public calls, so that no change of layout can break them.
+
+An object is pickled as the call that makes it, such as `process.transition(x0, t)`.
+"""
+
+import pkgutil
+from typing import Any
+
+
+class PublicCall:
+    """`fpgen.<name>`, for `__reduce__`. pickle would otherwise store the file that defines it."""
+
+    def __init__(self, name: str) -> None:
+        self._address = f"fpgen:{name}"
+
+    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
+        return pkgutil.resolve_name(self._address)(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self._address,)
