@@ -6,16 +6,18 @@ Names are imported when first used, so that running a generated solver never imp
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from fpgen import retired
 from fpgen.errors import AccuracyError, FpgenError, InputError, Mismatch, ModelError
 
 if TYPE_CHECKING:
     from fpgen import models
+    from fpgen.api.fit import Fit
+    from fpgen.api.law import Law
+    from fpgen.api.loading import load
+    from fpgen.api.process import Process
+    from fpgen.api.solver import Solver
     from fpgen.codegen.driver import build, generate
     from fpgen.inference.observations import Binomial, Gaussian
-    from fpgen.runtime.law import Law
-    from fpgen.runtime.loading import load
-    from fpgen.runtime.process import Process
-    from fpgen.runtime.solver import Solver
     from fpgen.symbolic.model import Diffusion
     from fpgen.symbolic.pde import RatioPDE, derive
 
@@ -25,6 +27,7 @@ __all__ = [
     "AccuracyError",
     "Binomial",
     "Diffusion",
+    "Fit",
     "FpgenError",
     "Gaussian",
     "InputError",
@@ -44,20 +47,23 @@ __all__ = [
 _HOMES = {
     "Binomial": "fpgen.inference.observations",
     "Diffusion": "fpgen.symbolic.model",
+    "Fit": "fpgen.api.fit",
     "Gaussian": "fpgen.inference.observations",
-    "Law": "fpgen.runtime.law",
-    "Process": "fpgen.runtime.process",
+    "Law": "fpgen.api.law",
+    "Process": "fpgen.api.process",
     "RatioPDE": "fpgen.symbolic.pde",
-    "Solver": "fpgen.runtime.solver",
+    "Solver": "fpgen.api.solver",
     "build": "fpgen.codegen.driver",
     "derive": "fpgen.symbolic.pde",
     "generate": "fpgen.codegen.driver",
-    "load": "fpgen.runtime.loading",
+    "load": "fpgen.api.loading",
 }
+
+retired.register()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "generated"):
+    if name in ("models", "generated", "stored"):
         return importlib.import_module(f"fpgen.{name}")
     if name in _HOMES:
         globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)

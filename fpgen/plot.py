@@ -1,25 +1,22 @@
-"""Pictures of laws. matplotlib is an extra, imported only here."""
+"""Pictures, drawn from arrays. matplotlib is an extra, imported only here."""
 
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpgen.errors import FpgenError, InputError
-from fpgen.runtime.kernels import Array
-from fpgen.runtime.proposal import Proposal
+from fpgen.errors import FpgenError
+from fpgen.runtime.base.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from fpgen.runtime.law import Law
-    from fpgen.runtime.plane.law import PlaneLaw
-    from fpgen.runtime.process import Process
+HIDDEN_TAIL = 2e-4
+"""A mass too small to see, which a picture may leave out."""
 
 _POINTS = 600
 _PIXELS = 200
 _PATHS_SHOWN = 10
-_HIDDEN_TAIL = 2e-4
 
 
 class MissingExtra(FpgenError, ImportError):
@@ -37,17 +34,38 @@ def pyplot() -> ModuleType:
     return matplotlib.pyplot
 
 
-def plot_law(law: "Law", ax: "Axes | None" = None) -> "Axes":
+def points_across(bulk: Array, domain: tuple[float, float]) -> Array:
+    """Even points over the range `bulk` and a margin, none of them on a wall."""
+    margin = 0.05 * (bulk[1] - bulk[0])
+    start, stop = np.clip(bulk + [-margin, margin], *domain)
+    edges = np.linspace(start, stop, _POINTS + 1)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def pixels_around(draws: Array, domain: Array) -> Array:
+    """For each of the two coordinates, the edges of pixels that cover the draws."""
+    box = np.quantile(draws, [HIDDEN_TAIL, 1 - HIDDEN_TAIL], axis=0).T
+    widths = np.diff(box)
+    box += np.where(widths > 0, 0.1 * widths, 0.1 * np.maximum(np.abs(box), 1)) * [-1, 1]
+    box = np.clip(box, domain[:, :1], domain[:, 1:])
+    return np.linspace(box[:, 0], box[:, 1], _PIXELS + 1).T
+
+
+def line_law(
+    x: Array,
+    density: Array,
+    proposal: Array,
+    atoms: dict[float, float],
+    title: str,
+    state: str,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the density and the proposal's density, with the atoms on a second vertical axis."""
     if ax is None:
         ax = _new_axes()
-    process, kernels = law._process, law._process._kernels
-    atoms = {end: mass for end, mass in law.atoms.items() if mass > _HIDDEN_TAIL}
+    atoms = {end: mass for end, mass in atoms.items() if mass > HIDDEN_TAIL}
     handles = []
-    if law.absorbed < 1 - 1e-9:
-        x = _points_to_show(law)
-        density = law.pdf(x)
-        proposal = _proposal_density(law, x)
+    if x.size:
         handles += ax.plot(x, density, color="C0", linewidth=2, label="density")
         ax.fill_between(x, density, color="C0", alpha=0.12, linewidth=0)
         if proposal.any():
@@ -63,39 +81,33 @@ def plot_law(law: "Law", ax: "Axes | None" = None) -> "Axes":
         handles += side.plot(ends, masses, "o", color="C3", label="atoms (right axis)")
         side.set_ylim(0, 1.4 * max(masses))
         side.set_ylabel("probability of an atom", color="C3")
-    title = f"{_caption(process)}\nfrom {kernels.state} = {law._x0:g}, at t = {law._t:g}"
-    # The names are the user's, and a $ in one must not start mathtext.
-    ax.set_title(title, parse_math=False)
-    ax.set_xlabel(kernels.state, parse_math=False)
-    ax.set_ylabel("density")
+    _label(ax, title, state, "density")
     ax.legend(handles=handles, loc="upper center", ncols=3, frameon=False)
     return ax
 
 
-def plot_plane_law(law: "PlaneLaw", ax: "Axes | None" = None) -> "Axes":
+def plane_law(
+    edges: Array,
+    density: Array,
+    regions: dict[tuple[float | None, float | None], float],
+    domain: Array,
+    title: str,
+    states: tuple[str, ...],
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the density as a heat map, and write each edge's and corner's probability on it."""
     if ax is None:
         ax = pyplot().subplots(figsize=(6.4, 5.4), layout="constrained")[1]
-    process, (first, second) = law._process, law._process._kernels.states
-    draws, domain = law.sample(20_000, rng=0), process._field.domain
-    box = np.quantile(draws, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL], axis=0).T
-    widths = np.diff(box)
-    box += np.where(widths > 0, 0.1 * widths, 0.1 * np.maximum(np.abs(box), 1)) * [-1, 1]
-    box = np.clip(box, domain[:, :1], domain[:, 1:])
-    edges = np.linspace(box[:, 0], box[:, 1], _PIXELS + 1).T
-    density = law.pdf(np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1))
     # The density may be infinite on a wall, which must not wash out the rest.
     peak = density[2:-2, 2:-2].max() or 1.0
     image = ax.pcolormesh(*edges, density, cmap="Blues", vmin=0, vmax=peak, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="density")
-    for walls, mass in law.regions.items():
-        if walls != (None, None) and mass > _HIDDEN_TAIL:
+    box = edges[:, [0, -1]]
+    for walls, mass in regions.items():
+        if walls != (None, None) and mass > HIDDEN_TAIL:
             _mark_wall(ax, walls, mass, box, domain)
     ax.set(xlim=box[0], ylim=box[1])
-    start = f"({first}, {second}) = ({law._x0[0]:g}, {law._x0[1]:g})"
-    ax.set_title(f"{_caption(process)}\nfrom {start}, at t = {law._t:g}", parse_math=False)
-    ax.set_xlabel(first, parse_math=False)
-    ax.set_ylabel(second, parse_math=False)
+    _label(ax, title, *states)
     return ax
 
 
@@ -120,7 +132,7 @@ def _mark_wall(
     )
 
 
-def plot_paths(process: "Process", times: list[float], paths: Array) -> "Axes":
+def path_bands(times: list[float], paths: Array, title: str, states: tuple[str, ...]) -> "Axes":
     """Draw the first few paths over the band that holds 90% of all of them."""
     ax = _new_axes()
     if paths.ndim == 2:
@@ -128,14 +140,12 @@ def plot_paths(process: "Process", times: list[float], paths: Array) -> "Axes":
         ax.fill_between(times, *band, color="0.9", label="5% to 95%")
         ax.plot(times, paths[:_PATHS_SHOWN].T, linewidth=0.9)
     else:
-        for k, state in enumerate(process._kernels.states):
+        for k, state in enumerate(states):
             band, colour = np.quantile(paths[..., k], [0.05, 0.95], axis=0), f"C{k}"
             label = f"{state}, 5% to 95%".replace("$", r"\$")
             ax.fill_between(times, *band, color=colour, alpha=0.15, linewidth=0, label=label)
             ax.plot(times, paths[: _PATHS_SHOWN // 2, :, k].T, color=colour, linewidth=0.9)
-    ax.set_title(_caption(process), parse_math=False)
-    ax.set_xlabel("t")
-    ax.set_ylabel(process._kernels.state, parse_math=False)
+    _label(ax, title, "t", ", ".join(states))
     ax.legend(frameon=False)
     return ax
 
@@ -144,23 +154,8 @@ def _new_axes() -> "Axes":
     return pyplot().subplots(figsize=(7, 4.2), layout="constrained")[1]
 
 
-def _caption(process: "Process") -> str:
-    settings = (f"{name} = {value:g}" for name, value in process.parameters.items())
-    return ", ".join([process._kernels.name, *settings])
-
-
-def _proposal_density(law: "Law", x: Array) -> Array:
-    try:
-        return np.exp(Proposal(law._process, law._x0, law._t0).logpdf(x, law._t))
-    except InputError:  # the target starts on a wall where the proposal cannot
-        return np.zeros_like(x)
-
-
-def _points_to_show(law: "Law") -> Array:
-    """Even points over the bulk of the mass that is not absorbed."""
-    lo, hi = law._process._domain
-    first, left = law.atoms.get(lo, 0.0), 1 - law.absorbed
-    start, stop = law.icdf(first + left * np.array([_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]))
-    margin = 0.05 * (stop - start)
-    edges = np.linspace(max(lo, start - margin), min(hi, stop + margin), _POINTS + 1)
-    return (edges[1:] + edges[:-1]) / 2
+def _label(ax: "Axes", title: str, across: str, up: str) -> None:
+    """The names are the user's, and a $ in one must not start mathtext."""
+    ax.set_title(title, parse_math=False)
+    ax.set_xlabel(across, parse_math=False)
+    ax.set_ylabel(up, parse_math=False)

@@ -20,7 +20,7 @@ Ratio PDE, for V = P_target / P_proposal from a start at t = 0
 import numpy as np
 from numba.types import CPointer, float64, intp, void
 
-from fpgen.runtime.format1 import kernel, link
+from fpgen.stored import kernel, link
 
 FORMAT = 1
 

@@ -235,3 +235,31 @@ def test_two_coordinates(command):
     assert "x2 = 1: absorbing" in command("derive", *model)[1]
     status, _, error = command("sample", *model, "--x0", 0.4, "--t", 1)
     assert status == 1 and "one number for each coordinate" in error
+
+
+def test_a_model_can_be_given_inline(command, tmp_path):
+    decay = ["--drift", "-k*x", "--diffusion", "1"]
+    status, printed, _ = command(
+        "sample", *decay, "k=1", "--x0", 1, "--t", 1, "-n", 2e4, "--seed", 0
+    )
+    assert status == 0 and stats.kstest(read_csv(printed), DECAY_LAW.cdf).pvalue > 1e-4
+    root = ["--drift", "k*(1-x)", "--diffusion", "sqrt(x)", "--domain", "0,inf"]
+    assert "entrance" in command("derive", *root, "k=2")[1]
+    killed = ["--diffusion", "1", "--domain", "-inf,1", "--boundary", "none,absorbing"]
+    assert command("generate", *killed, "-o", "killed.py")[0] == 0
+    law = fpgen.load(tmp_path / "killed.py")().transition(0, 1)
+    assert law.absorbed == pytest.approx(2 * stats.norm.sf(1), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ([], "no model was given"),
+        (["cir", "--diffusion", "1"], "Keep one"),
+        (["--drift", "x"], "needs --diffusion"),
+        (["--diffusion", "1", "--domain", "0"], "not a pair"),
+    ],
+)
+def test_a_flawed_inline_model_is_one_line_of_advice(command, arguments, advice):
+    status, _, errors = command("derive", *arguments)
+    assert status != 0 and advice in errors and errors.count("\n") == 1

@@ -8,8 +8,8 @@ from scipy import integrate, stats
 
 import fpgen
 from fpgen import Diffusion, models
-from fpgen.runtime.proposal import Proposal
-from fpgen.runtime.proposal_sampling import ratio_bound
+from fpgen.runtime.ratio.proposal import LineProposal
+from fpgen.runtime.ratio.rejection import ratio_bound
 
 BROWNIAN = Diffusion("x", 0, "sigma")
 LOGISTIC = Diffusion("y", "y*(1 - y)*(1 - 2*y)/2", "y*(1 - y)", domain=(0, 1))
@@ -31,6 +31,10 @@ KILLED = Diffusion(
     density="(exp(-(x - x_0)^2/(2*t)) - exp(-(x + x_0)^2/(2*t)))/sqrt(2*pi*t)",
 )
 DRAWS = 200_000
+
+
+def proposal_of(process, x0, t0):
+    return LineProposal(process._model, x0, t0)
 
 
 def ou(beta, sigma=1.0):
@@ -143,7 +147,7 @@ def test_one_target_has_one_law_under_any_proposal():
 
 
 def test_a_proposal_through_a_numerical_coordinate():
-    proposal = Proposal(fpgen.build(NO_CLOSED_MAP)(), 0.5, 1.0)
+    proposal = proposal_of(fpgen.build(NO_CLOSED_MAP)(), 0.5, 1.0)
     x = np.array([-40, -2, 0, 0.5, 0.7, 9])
 
     def slope(u):
@@ -157,7 +161,7 @@ def test_a_proposal_through_a_numerical_coordinate():
 
 def test_a_proposal_whose_moments_need_quadrature():
     reference = Diffusion("x", "-x*heaviside(t - 1)", "1/(1 + t)")
-    proposal = Proposal(fpgen.build(Diffusion("x", "-x^3", "1/(1 + t)"), reference)(), 2.0, 0.5)
+    proposal = proposal_of(fpgen.build(Diffusion("x", "-x^3", "1/(1 + t)"), reference)(), 2.0, 0.5)
     variance = integrate.quad(
         lambda s: math.exp(-2 * (2 - max(s, 1))) / (1 + s) ** 2, 0.5, 2, points=[1]
     )[0]
@@ -168,7 +172,7 @@ def test_a_proposal_whose_moments_need_quadrature():
 
 def test_proposal_paths_have_the_proposals_joint_law():
     process = fpgen.build(models.double_well, Diffusion("x", "-x", "sigma"))(sigma=1)
-    proposal, generator = Proposal(process, 1.0, 2.0), np.random.default_rng(0)
+    proposal, generator = proposal_of(process, 1.0, 2.0), np.random.default_rng(0)
     paths = np.array([proposal.path([2, 2.3, 3], generator) for _ in range(2500)])
     assert (paths[:, 0] == 1).all()
     assert_follows(paths[:, 1], ou_law(1, 1, 0.3).cdf)
@@ -177,7 +181,7 @@ def test_proposal_paths_have_the_proposals_joint_law():
 
 def test_a_proposal_is_nan_beyond_the_targets_walls():
     process = fpgen.build(models.wright_fisher, LOGISTIC)(gamma=1)
-    draws = Proposal(process, 0.3, 0.0).sampler(1.0)(DRAWS, np.random.default_rng(0))
+    draws = proposal_of(process, 0.3, 0.0).sampler(1.0)(DRAWS, np.random.default_rng(0))
     inside = np.diff(stats.norm.cdf([-math.pi / 2, math.pi / 2], math.asin(-0.4)))[0]
     assert np.isfinite(draws).mean() == pytest.approx(inside, abs=0.004)
 
@@ -186,11 +190,11 @@ def test_a_declared_density_is_sampled_exactly():
     generator = np.random.default_rng(0)
     process = fpgen.build(models.cir, BESSEL)(kappa=1, theta=1, sigma=2)
     for t in (1e-6, 0.5, 1e3):
-        draws = Proposal(process, 4.0, 0.0).sampler(t)(50_000, generator)
+        draws = proposal_of(process, 4.0, 0.0).sampler(t)(50_000, generator)
         assert_follows(draws, stats.ncx2(3, 4 / t, scale=t).cdf)
 
     target = Diffusion("x", "-x", 1, domain=(0, None), boundary="absorbing")
-    draws = Proposal(fpgen.build(target, KILLED)(), 1.0, 0.0).sampler(1.0)(DRAWS, generator)
+    draws = proposal_of(fpgen.build(target, KILLED)(), 1.0, 0.0).sampler(1.0)(DRAWS, generator)
     assert np.isnan(draws).mean() == pytest.approx(0.317311, abs=0.005)
 
 
@@ -198,7 +202,7 @@ def test_a_declared_density_is_sampled_exactly():
 def test_the_bound_is_true_and_tight(beta, t):
     x = np.linspace(-3, 3, 60_001)
     supremum = np.exp(np.max(ou_law(beta, 1, t).logpdf(x) - stats.norm.logpdf(x, 1, math.sqrt(t))))
-    assert supremum <= ratio_bound(ou(beta).transition(1, t)) <= 1.01 * supremum
+    assert supremum <= ratio_bound(ou(beta).transition(1, t)._solved) <= 1.01 * supremum
 
 
 def test_algorithm_1_draws_the_ou_law():
@@ -215,7 +219,7 @@ def test_algorithm_1_draws_the_cir_law(proposal):
         with pytest.raises(fpgen.InputError, match="unbounded towards 0"):
             law.sample(1, method="proposal")
         law = fpgen.build(models.cir, proposal)(kappa=1, theta=3, sigma=2).transition(2, 0.5)
-    exact = cir_law(1, law._process.parameters["theta"], 2, 2, 0.5)
+    exact = cir_law(1, law._model.parameters["theta"], 2, 2, 0.5)
     assert_follows(law.sample(50_000, rng=2, method="proposal"), exact.cdf)
 
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import sympy as sp
 
+from fpgen.api.loading import as_path, is_generated
+from fpgen.api.solver import Solver
 from fpgen.errors import InputError, ModelError
-from fpgen.runtime import cache
-from fpgen.runtime.files import replacing
-from fpgen.runtime.kernels import run_module
-from fpgen.runtime.loading import as_path, is_generated
-from fpgen.runtime.machine_code import Kernel
-from fpgen.runtime.solver import Solver
-from fpgen.runtime.sources import package_digest
+from fpgen.runtime.base import cache
+from fpgen.runtime.base.files import replacing
+from fpgen.runtime.base.machine_code import Kernel
+from fpgen.runtime.base.sources import package_digest
+from fpgen.runtime.model.kernels import run_module
 from fpgen.symbolic.model import Diffusion
 
 # By dimension. The kernels of the paper's own scheme are compiled if it is ever run.

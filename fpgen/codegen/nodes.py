@@ -16,8 +16,8 @@ class ScaledBesselI(sp.Function):
 
 
 class Quadrature(sp.Function):
-    """A call of `format1.integral`. The first argument is the name of a generated function."""
+    """A call of `stored.integral`. The first argument is the name of a generated function."""
 
 
 class Inversion(sp.Function):
-    """A call of `format1.invert`, likewise."""
+    """A call of `stored.invert`, likewise."""

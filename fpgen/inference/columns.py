@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from fpgen.errors import InputError
-from fpgen.runtime.arguments import as_array
-from fpgen.runtime.chart import Array
+from fpgen.runtime.base.arguments import as_array, holds_masked
+from fpgen.runtime.base.arrays import Array
 
 
 def as_column(name: str, values: Any) -> Array:
     """A float64 copy, in which every way of marking a missing value has become NaN."""
-    if np.ma.isMaskedArray(values):
-        return np.where(np.ma.getmaskarray(values), np.nan, as_array(name, values.data))
+    if holds_masked(values):
+        if isinstance(values, list | tuple):
+            return as_array(name, [as_column(name, row) for row in values])
+        return np.where(values.mask, np.nan, as_array(name, values.data))
     if hasattr(values, "isna") and np.asarray(values).dtype == object:
         values = np.where(values.isna(), np.nan, np.asarray(values))
     try:

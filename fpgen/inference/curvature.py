@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpgen.inference.objective import Objective
-from fpgen.runtime.chart import Array
+from fpgen.runtime.base.arrays import Array
 
 _RESIZINGS = 12
 _LONGEST = 1e5
@@ -26,7 +26,7 @@ def step_fraction(cost: Objective) -> float:
 
 
 @dataclass(frozen=True)
-class Line:
+class Differences:
     """The first and second differences over one `step`."""
 
     step: Array
@@ -49,21 +49,23 @@ class Quadratic:
         return (directions / np.sqrt(np.maximum(np.abs(bends), floor))).T @ self.basis
 
 
-def differences(cost: Objective, point: Array, step: Array) -> Line:
+def differences(cost: Objective, point: Array, step: Array) -> Differences:
     """Central if both sides are valid, else one-sided, else NaN."""
     here, ahead, behind = cost(point), cost(point + step), cost(point - step)
     if math.isfinite(ahead + behind):
-        return Line(step, (ahead - behind) / 2, ahead + behind - 2 * here)
+        return Differences(step, (ahead - behind) / 2, ahead + behind - 2 * here)
     side, near = (1, ahead) if ahead < behind else (-1, behind)
     if math.isfinite(near) and math.isfinite(far := cost(point + 2 * side * step)):
-        return Line(step, side * (4 * near - far - 3 * here) / 2, far - 2 * near + here)
-    return Line(step, math.nan, math.nan)
+        return Differences(step, side * (4 * near - far - 3 * here) / 2, far - 2 * near + here)
+    return Differences(step, math.nan, math.nan)
 
 
-def sized_line(cost: Objective, point: Array, step: Array, longest: float = math.inf) -> Line:
+def sized_line(
+    cost: Objective, point: Array, step: Array, longest: float = math.inf
+) -> Differences:
     """Resize `step`, up to `longest` times, until it bends by about the square of the fraction."""
     wanted, short, long = step_fraction(cost) ** 2, 0.0, math.inf
-    size, found = min(1.0, longest), Line(step, 0.0, 0.0)
+    size, found = min(1.0, longest), Differences(step, 0.0, 0.0)
     for _ in range(_RESIZINGS):
         line = differences(cost, point, size * step)
         ratio = abs(line.bend) / wanted
@@ -108,7 +110,7 @@ def extrapolated(cost: Objective, model: Quadratic) -> Quadratic:
     return Quadratic(model.point, model.basis, gradient, hessian)
 
 
-def _assemble(cost: Objective, point: Array, lines: list[Line]) -> Quadratic:
+def _assemble(cost: Objective, point: Array, lines: list[Differences]) -> Quadratic:
     hessian = np.diag([line.bend for line in lines])
     for (i, first), (j, second) in itertools.combinations(enumerate(lines), 2):
         hessian[i, j] = hessian[j, i] = _mixed(cost, point, first.step, second.step)

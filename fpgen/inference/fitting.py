@@ -1,81 +1,68 @@
-"""Maximum likelihood: checks the request, runs the search, and says how it ended."""
+"""Maximum likelihood for any function: checks the bounds, runs the search, says how it ended."""
 
 import math
-import unicodedata
-import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgen.errors import FpgenError, InputError
-from fpgen.inference.likelihood import Series, as_series, tolerance_for
 from fpgen.inference.objective import Objective
-from fpgen.inference.result import Fit
-from fpgen.inference.search import Mask, Minimum, search
-from fpgen.runtime.arguments import as_number
-from fpgen.runtime.chart import Array
-from fpgen.runtime.progress import Progress
+from fpgen.inference.search import Minimum, search
+from fpgen.runtime.base.arguments import as_number
+from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.progress import Progress
 
-if TYPE_CHECKING:
-    from fpgen.runtime.solver import Solver
-
-_TYPICAL_ERROR = 0.1
-"""Of one observation's term, as a part of tol."""
+Values = dict[str, float]
 
 
-def fit(
-    solver: "Solver",
-    times: Any,
-    data: Any,
-    start: Any,
-    fixed: Any,
-    bounds: Any,
-    x0: Any,
-    t0: Any,
-    tol: Any,
-) -> Fit:
-    series = as_series(solver._kernels, times, data, x0, t0)
-    tol = tolerance_for(solver._kernels, tol)
-    start, fixed = _by_name(solver, "start", start), _by_name(solver, "fixed", fixed)
-    names = _free_names(solver, start, fixed)
-    if not series.size:
-        raise InputError("Every row of data is a gap, so there is nothing to fit. Pass some data.")
+class Maximum(NamedTuple):
+    values: Values
+    stderr: Values
+    loglik: float
+    converged: bool
+    message: str
+
+
+def maximize(
+    loglik: Callable[[Values], float],
+    start: dict[str, Any],
+    bounds: dict[str, Any],
+    noise: float,
+    culprit: Callable[[Values], str],
+) -> Maximum:
+    """`noise` is the size of the errors in `loglik`, and `culprit` says why one is not finite."""
+    names = list(start)
     first = np.array([as_number(f"start[{name!r}]", start[name]) for name in names])
-    limits = _as_bounds(_by_name(solver, "bounds", bounds), names, first)
+    limits = _as_bounds(bounds, names, first)
 
-    def process_at(point: Array) -> Any:
-        return solver(**fixed, **dict(zip(names, point.tolist(), strict=True)))
+    def named(point: Array) -> Values:
+        return dict(zip(names, point.tolist(), strict=True))
 
     with Progress("fit") as progress:
-        noise = _TYPICAL_ERROR * tol * series.size
-        cost = Objective(lambda at: series.loglik(process_at(at), tol), limits, noise, progress)
-        cost.record(first, _loglik_at_start(series, solver, start | fixed, tol))
+        cost = Objective(lambda point: loglik(named(point)), limits, noise, progress)
+        cost.record(first, _loglik_at_start(loglik, named(first), culprit))
         minimum = search(cost)
-        loglik = -cost(minimum.point)
-    converged, message = _verdict(minimum, names, cost.last_refusal)
-    if not converged:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    process = process_at(minimum.point)
-    stderr = dict(zip(names, minimum.stderr.tolist(), strict=True))
-    return Fit(process.parameters, stderr, loglik, converged, message, process)
+        best = -cost(minimum.point)
+    ending = _ending(minimum, names, cost.last_refusal)
+    return Maximum(named(minimum.point), named(minimum.stderr), best, *ending)
 
 
-def _loglik_at_start(series: Series, solver: "Solver", values: dict[str, Any], tol: float) -> float:
+def _loglik_at_start(
+    loglik: Callable[[Values], float], values: Values, culprit: Callable[[Values], str]
+) -> float:
     refusal = f"The fit cannot begin at {values}"
     try:
-        process = solver(**values)
-        loglik = series.loglik(process, tol)
+        result = loglik(values)
     except FpgenError as error:
         error.args = (f"{refusal}. {error}",)
         raise
-    if not math.isfinite(loglik):
-        raise InputError(
-            f"{refusal}, where the log-likelihood is {loglik}. {series.culprit(process, tol)}"
-        )
-    return loglik
+    if not math.isfinite(result):
+        raise InputError(f"{refusal}, where the log-likelihood is {result}. {culprit(values)}")
+    return result
 
 
-def _verdict(minimum: Minimum, names: list[str], refusal: str) -> tuple[bool, str]:
+def _ending(minimum: Minimum, names: list[str], refusal: str) -> tuple[bool, str]:
     def listed(mask: Mask) -> str:
         return ", ".join(name for name, chosen in zip(names, mask, strict=True) if chosen)
 
@@ -106,37 +93,6 @@ def _verdict(minimum: Minimum, names: list[str], refusal: str) -> tuple[bool, st
             "error. The other errors treat that value as fixed."
         )
     return True, "Converged."
-
-
-def _by_name(solver: "Solver", argument: str, given: Any) -> dict[str, Any]:
-    """Keyed by the model's own spelling of each name. A key may be a sympy symbol."""
-    if given is None:
-        return {}
-    known = f"The parameters of {solver._kernels.name} are {', '.join(solver.parameters)}."
-    if not hasattr(given, "items"):
-        raise InputError(f"{argument}={given!r} is not a dict. Key it by name. {known}")
-    spellings = {unicodedata.normalize("NFKC", name): name for name in solver.parameters}
-    spellings |= {name: name for name in solver.parameters}
-    for key, _ in given.items():
-        if str(key) not in spellings:
-            raise InputError(f"{argument} names {key}, which is not a parameter. {known}")
-    return {spellings[str(key)]: value for key, value in given.items()}
-
-
-def _free_names(solver: "Solver", start: dict[str, Any], fixed: dict[str, Any]) -> list[str]:
-    """A name in both `start` and `fixed` is fixed, so that one start serves nested models."""
-    names = [name for name in solver.parameters if name not in fixed]
-    if missing := [name for name in names if name not in start]:
-        raise InputError(
-            f"There is no value for {', '.join(missing)}. Give each parameter a first guess in "
-            "start, or a value to keep in fixed."
-        )
-    if not names:
-        raise InputError(
-            f"{solver._kernels.name} has no parameter left to fit. Take one out of fixed, or call "
-            "process.loglik for the likelihood alone."
-        )
-    return names
 
 
 def _as_bounds(bounds: dict[str, Any], names: list[str], first: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A series, checked once, whose log-likelihood can then be taken under any process."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,20 @@ import numpy as np
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, refuse_rows
 from fpgen.inference.observations import Binomial, Gaussian
-from fpgen.runtime.arguments import as_array, as_number, as_times, as_tolerance
-from fpgen.runtime.chart import Array
-from fpgen.runtime.kernels import Kernels
+from fpgen.runtime.base.arguments import as_array, as_number, as_times
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.distributions import Distribution, is_distribution
+from fpgen.runtime.model.kernels import Kernels
 
-_DEFAULT_TOL = {1: 1e-6, 2: 1e-3}
+Logpdf = Callable[..., Array]
+"""Log transition densities, with the arguments of `Process.logpdf`."""
 
 
 class ExactSeries:
     """States seen without noise. The likelihood is conditional on the first, or on `x0`."""
 
     def __init__(self, kernels: Kernels, times: Any, data: Any, x0: Any, t0: Any) -> None:
-        shape = () if len(kernels.states) == 1 else (2,)
+        shape = kernels.state_shape
         times, self._data = _as_observation_times(times), as_column("data", data)
         if self._data.shape == (times.size, 1) and not shape:
             self._data = self._data[:, 0]
@@ -39,13 +42,13 @@ class ExactSeries:
                 "step. Pass two or more states, or one with a start x0 at t0."
             )
 
-    def loglik(self, process: Any, tol: float) -> float:
-        terms = self._terms(process, tol)
+    def loglik(self, model: Any, logpdf: Logpdf, tol: float) -> float:
+        terms = self._terms(model, logpdf, tol)
         return -np.inf if (terms == -np.inf).any() else float(terms.sum())
 
-    def culprit(self, process: Any, tol: float) -> str:
+    def culprit(self, model: Any, logpdf: Logpdf, tol: float) -> str:
         """Why the log-likelihood is not finite."""
-        terms = self._terms(process, tol)
+        terms = self._terms(model, logpdf, tol)
         step = int(np.argmin(np.isfinite(terms)))
         row = self._rows[step - self.size]
         return (
@@ -53,21 +56,19 @@ class ExactSeries:
             f"log density {terms[step]}. Check the model's walls against that row."
         )
 
-    def _terms(self, process: Any, tol: float) -> Array:
-        ends = np.reshape(process._kernels.evaluate("domain", process._values), (-1, 2))
-        domain = " × ".join(f"[{lo:g}, {hi:g}]" for lo, hi in ends.tolist())
+    def _terms(self, model: Any, logpdf: Logpdf, tol: float) -> Array:
         refuse_rows(
             "data",
             self._data,
-            (self._data < ends[:, 0]) | (self._data > ends[:, 1]),
-            f"lies outside the domain {domain} of {process!r}. "
+            (self._data < model.box[:, 0]) | (self._data > model.box[:, 1]),
+            f"lies outside the domain {model.domain_text} of {model!r}. "
             "Check the units of the data, or declare a wider domain.",
         )
         states, times = self._states, self._times
-        return process.logpdf(states[:-1], states[1:], times[1:], t0=times[:-1], tol=tol)
+        return logpdf(states[:-1], states[1:], times[1:], t0=times[:-1], tol=tol)
 
     def _begin_at(self, x0: Any, t0: Any, first_time: float, shape: tuple[int, ...]) -> None:
-        if x0 is None or t0 is None or hasattr(x0, "logpdf"):
+        if x0 is None or t0 is None or is_distribution(x0):
             raise InputError(
                 "data holds exact states, so a start must be a point x0 together with an earlier "
                 "time t0. Leave both out to condition on the first state, or wrap noisy data in "
@@ -94,8 +95,8 @@ class HiddenSeries:
         kind, times = type(data).__name__, _as_observation_times(times)
         if len(kernels.states) != 1:
             raise InputError(
-                f"{kind} data need a model with one state, and {kernels.name} has two. In two "
-                "dimensions, pass exact states, or compare simulations from solver.simulate."
+                f"{kind} data need a model with one state, and {kernels.name} has more. With "
+                "several, pass exact states, or compare simulations from solver.simulate."
             )
         if len(data) != times.size:
             raise InputError(
@@ -107,12 +108,7 @@ class HiddenSeries:
                 f"{kind} data hide the path, so its start is needed. Pass x0, a number or a "
                 "distribution such as scipy.stats.uniform(0, 1), and its time t0."
             )
-        if hasattr(x0, "dist") and not hasattr(x0, "logpdf"):
-            raise InputError(
-                f"x0 is the discrete distribution {x0.dist.name}. Pass a number, or a continuous "
-                "distribution such as scipy.stats.beta(2, 5)."
-            )
-        self._start = x0 if hasattr(x0, "logpdf") else as_number("x0", x0)
+        self._start = Distribution("x0", x0) if is_distribution(x0) else as_number("x0", x0)
         self._t0 = float(times[0]) if t0 is None else as_number("t0", t0)
         if self._t0 > times[0]:
             raise InputError(
@@ -122,18 +118,17 @@ class HiddenSeries:
         self._data, self._times = data, times[data._informative()]
         self.size = self._times.size
 
-    def loglik(self, process: Any, tol: float) -> float:
-        from fpgen.runtime.filtering import filter_loglik
+    def loglik(self, model: Any, logpdf: Logpdf, tol: float) -> float:
+        from fpgen.runtime.line.hidden.filtering import filter_loglik
 
-        dynamics = process._dynamics
-        rows = self._data._rows(dynamics.domain)
+        rows = self._data._rows(model.domain)
         if isinstance(self._start, float):
-            dynamics.check_inside("x0", np.array(self._start))
+            model.check_inside("x0", np.array(self._start))
         if not rows:
             return 0.0
-        return float(filter_loglik(dynamics, self._start, self._t0, self._times, rows, tol))
+        return float(filter_loglik(model, self._start, self._t0, self._times, rows, tol))
 
-    def culprit(self, process: Any, tol: float) -> str:
+    def culprit(self, model: Any, logpdf: Logpdf, tol: float) -> str:
         return "No path from x0 can give these observations. Check x0, t0 and the model's walls."
 
 
@@ -144,16 +139,6 @@ def as_series(kernels: Kernels, times: Any, data: Any, x0: Any, t0: Any) -> Seri
     if isinstance(data, Binomial | Gaussian):
         return HiddenSeries(kernels, times, data, x0, t0)
     return ExactSeries(kernels, times, data, x0, t0)
-
-
-def tolerance_for(kernels: Kernels, tol: Any) -> float:
-    return as_tolerance(tol, _DEFAULT_TOL[len(kernels.states)])
-
-
-def loglik(process: Any, times: Any, data: Any, x0: Any, t0: Any, tol: Any) -> float:
-    """For a process on the line or in the plane."""
-    kernels = process._kernels
-    return as_series(kernels, times, data, x0, t0).loglik(process, tolerance_for(kernels, tol))
 
 
 def _as_observation_times(times: Any) -> Array:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgen.errors import FpgenError
-from fpgen.runtime.chart import Array
-from fpgen.runtime.progress import Progress
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.progress import Progress
 
 
 class Objective:

@@ -10,7 +10,7 @@ from scipy.special import betaln, xlogy
 
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, refuse_rows
-from fpgen.runtime.chart import Array
+from fpgen.runtime.base.arrays import Array
 
 
 class Binomial:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from fpgen.inference.curvature import (
@@ -21,9 +20,7 @@ from fpgen.inference.curvature import (
     step_fraction,
 )
 from fpgen.inference.objective import Objective
-from fpgen.runtime.chart import Array
-
-Mask = NDArray[np.bool_]
+from fpgen.runtime.base.arrays import Array, Mask
 
 _ROUNDS = 24
 _ITERATIONS_PER_ROUND = 15
@@ -93,7 +90,7 @@ class _Search:
         idle, settled_before, widest = 0, False, np.zeros(self._point.size)
         for _ in range(_ROUNDS):
             before = cost.least
-            model = self._survey()
+            model = self._geometry()
             if model is None:
                 if cost.least > before - 10 * cost.noise:
                     return self._result("converged", unknown)
@@ -135,7 +132,7 @@ class _Search:
     ) -> Minimum:
         return Minimum(self._point, outcome, stderr, self._on_bound, self._on_edge)
 
-    def _survey(self) -> Quadratic | None:
+    def _geometry(self) -> Quadratic | None:
         """The objective as a function of the parameters that no bound or edge holds back."""
         for index, axis in enumerate(np.eye(self._point.size)):
             line = sized_line(self._cost, self._point, self._steps[index] * axis)

@@ -14,7 +14,7 @@ def pointer(array):
 def flux_form(kernels, x, values=(), t=0.0, below=None, above=None):
     """Rows of the drift, the noise and the slope."""
     x, values = np.array(x, dtype=float, ndmin=1), np.array(values, dtype=float)
-    lo, hi = kernels.domain(values)
+    lo, hi = map(float, kernels.evaluate("domain", values))
     below = x - lo if below is None else np.array(below, dtype=float, ndmin=1)
     above = hi - x if above is None else np.array(above, dtype=float, ndmin=1)
     rows = np.empty((3, x.size))

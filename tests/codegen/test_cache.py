@@ -13,7 +13,7 @@ import pytest
 
 import fpgen
 from fpgen.codegen import driver
-from fpgen.runtime import cache
+from fpgen.runtime.base import cache
 
 # Prints the drift at x = 2, how many functions were compiled, and which heavy modules were loaded.
 SCRIPT = """

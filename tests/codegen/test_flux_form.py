@@ -8,7 +8,7 @@ from kernel_calls import exact_flux_form, flux_form, in_mpmath, pointer
 
 import fpgen
 from fpgen.codegen.flux_form import slope_formula
-from fpgen.runtime.proposal import Proposal
+from fpgen.runtime.ratio.proposal import LineProposal
 
 DISTANCES = [1e-100, 1e-40, 1e-17, 1e-12, 1e-8, 1e-5, 9e-4, 2e-3, 0.02, 0.11, 0.23, 0.27, 0.43]
 
@@ -39,7 +39,7 @@ def kernels_of(drift, noise, **options):
 def test_coefficients_keep_their_digits_up_to_the_walls(drift, noise, domain, parameters):
     kernels = kernels_of(drift, noise, domain=domain)
     values = [parameters[name] for name in kernels.parameters]
-    lo, hi = kernels.domain(values)
+    lo, hi = map(float, kernels.evaluate("domain", values))
     with mpmath.workdps(700):
         numbers = [mpmath.mpf(value) for value in values]
         functions = [in_mpmath(formula, "x", *kernels.parameters) for formula in (drift, noise)]
@@ -97,11 +97,11 @@ def test_the_conservation_form_and_the_ratio_pde_give_the_same_rate():
         return sp.lambdify((x, t), formula)(where, 0.7)
 
     def flux(where):
-        _, noise, slope = flux_form(process._kernels, where)
+        _, noise, slope = flux_form(process._model.kernels, where)
         density = ratio * reference
         return noise**2 / 2 * (at(density.diff(x), where) - slope * at(density, where))
 
-    coefficients = Proposal(process, 1.3, 0.0).coefficients(points, 0.7, 0.0)
+    coefficients = LineProposal(process._model, 1.3, 0.0).coefficients(points, 0.7, 0.0)
     ratio_rate = sum(c * at(ratio.diff(x, k)) for k, c in enumerate(coefficients))
     np.testing.assert_allclose(
         (flux(points + 1e-5) - flux(points - 1e-5)) / 2e-5,

@@ -108,7 +108,7 @@ def test_load_explains_what_it_cannot_open(tmp_path):
         (text[: len(text) // 2], "incomplete"),
         (text[: text.rindex("solver =")], "incomplete"),
         (text.replace("FORMAT = 1", "FORMAT = 99"), "Upgrade fpgen"),
-        (text.replace("format1", "format99"), "Upgrade fpgen"),
+        (text.replace("fpgen.stored", "fpgen.stored_later"), "Upgrade fpgen"),
     ]:
         path.write_text(content, encoding="utf-8")
         with pytest.raises(fpgen.InputError, match=message):

@@ -12,7 +12,7 @@ import sympy as sp
 from kernel_calls import exact_flux_form, flux_form, in_mpmath
 
 import fpgen
-from fpgen.runtime.proposal import Proposal
+from fpgen.runtime.ratio.proposal import LineProposal
 
 SEEDS = range(24)
 x, t, a, b, s = sp.symbols("x t a b s")
@@ -79,10 +79,9 @@ def test_kernels_equal_the_sympy_coefficients(seed):
     pde = fpgen.derive(target, proposal)
     # Not a real Process, which would refuse the models that explode.
     kernels = solver._kernels
-    bound = SimpleNamespace(
-        _kernels=kernels, _values=np.array(values), _domain=kernels.domain(values)
-    )
-    reference = Proposal(bound, 0.4, 0.0)
+    domain = kernels.evaluate("domain", values)
+    bound = SimpleNamespace(kernels=kernels, values=np.array(values), domain=domain)
+    reference = LineProposal(bound, 0.4, 0.0)
     points = reference.to_proposal(states, now)
     got = reference.coefficients(points, now, 0.0)
     for row, formula in zip(got, (pde.reaction, pde.advection, pde.diffusion), strict=True):

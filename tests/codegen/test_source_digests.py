@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from fpgen.runtime import sources
+from fpgen.runtime.base import sources
 
 DIGESTS = f"""
 import runpy, fpgen.top

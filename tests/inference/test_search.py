@@ -8,7 +8,7 @@ import pytest
 from fpgen.errors import ModelError
 from fpgen.inference.objective import Objective
 from fpgen.inference.search import search
-from fpgen.runtime.progress import Progress
+from fpgen.runtime.base.progress import Progress
 
 
 def minimum_of(formula, start, lower=-np.inf, upper=np.inf, noise=1e-5):

@@ -9,8 +9,8 @@ from exact_likelihoods import ou_step
 from scipy import stats
 
 import fpgen
+from fpgen.api import simulation
 from fpgen.generated.ornstein_uhlenbeck import solver
-from fpgen.inference import simulation
 
 SETS = [{"beta": beta, "sigma": 1 + beta} for beta in np.linspace(0.1, 2, 24).tolist()]
 REQUEST = SETS, 1.0, [0.0, 0.5, 1.5], 20

@@ -8,7 +8,7 @@ from scipy import stats
 
 import fpgen
 from fpgen.generated.two_locus_wright_fisher import solver as two_locus
-from fpgen.runtime.plane.fixed_grid import compact_adi
+from fpgen.runtime.ratio.compact_adi import compact_adi
 
 x, y, t = sp.symbols("x y t")
 EXACT = 1 + sp.sin(3 * t) ** 2 * sp.sin(sp.pi * x) * sp.sin(sp.pi * y) * sp.exp(x * y) / 3

@@ -171,5 +171,5 @@ def test_a_hard_step_from_one_start_takes_its_law():
 def test_the_pauses_for_ctrl_c_do_not_change_the_draws(monkeypatch):
     process, x0 = forced(pull=1, w=1), starts_near([0.0, 100.0], 3000)
     whole = process.paths(x0, [7, 7.2], len(x0), rng=0)
-    monkeypatch.setattr("fpgen.runtime.plane.heun._SUBSTEPS_PER_CALL", 1000)
+    monkeypatch.setattr("fpgen.runtime.plane.paths.heun._SUBSTEPS_PER_CALL", 1000)
     np.testing.assert_array_equal(process.paths(x0, [7, 7.2], len(x0), rng=0), whole)

@@ -54,8 +54,8 @@ def test_a_tolerance_that_cannot_be_met():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda p: p.transition(0.4, 1), "two coordinates"),
-        (lambda p: p.transition([[0.4, 0.5]] * 2, 1), "single pair"),
+        (lambda p: p.transition(0.4, 1), "2 coordinates"),
+        (lambda p: p.transition([[0.4, 0.5]] * 2, 1), "single state"),
         (lambda p: p.transition([0.4, 1.3], 1), "outside the domain"),
         (lambda p: p.transition([0.4, 0.5], 1, t0=1), "t0"),
         (lambda p: p.logpdf([[0.4, 0.5]] * 3, [0.4, 0.5], [1, 2]), "broadcast"),

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from references import CASES, points_of, process_of
 
-from fpgen.runtime.march import driver
-from fpgen.runtime.march.method import FIFTH_ORDER
-from fpgen.runtime.march.problem import Effort
-from fpgen.runtime.march.run import march
+from fpgen.runtime.line.march import driver
+from fpgen.runtime.line.march.method import FIFTH_ORDER
+from fpgen.runtime.line.march.problem import LineEffort
+from fpgen.runtime.line.march.run import march
 
 
 def errors_and_steps(name, monkeypatch):
@@ -17,15 +17,15 @@ def errors_and_steps(name, monkeypatch):
         return result
 
     monkeypatch.setattr(driver, "advance", counting)
-    dynamics, t = process_of(case)._dynamics, case["t"]
-    survey = dynamics.survey(0.0, t)
-    problem = dynamics.problem(
-        survey, dynamics.chart_from(survey, case["x0"][0], 0.0, t, 1e-6), 0.0, t
+    model, t = process_of(case)._model, case["t"]
+    geometry = model.geometry(0.0, t)
+    problem = model.problem(
+        geometry, model.mapping_from(geometry, case["x0"][0], 0.0, t, 1e-6), 0.0, t
     )
     tolerances, errors = np.geomspace(1e-6, 1e-10, 5), []
     for tolerance in tolerances.tolist():
         steps.append(0)
-        (law,) = march(problem, Effort(tolerance, 15.0, 0.0, (1.0, 1.0)), (), [t])
+        (law,) = march(problem, LineEffort(tolerance, 15.0, 0.0, (1.0, 1.0)), (), [t])
         errors.append(np.abs(law.logpdf(points_of(case))[0] - case["logpdf"]).max())
     return np.log(tolerances), np.log(errors), np.log(steps)
 

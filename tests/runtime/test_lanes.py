@@ -2,11 +2,11 @@ import numba
 import numpy as np
 import pytest
 
-from fpgen.runtime.chart import chart_at, locate_lanes, points
-from fpgen.runtime.lane_math import exp
-from fpgen.runtime.lane_memory import read, records, write
-from fpgen.runtime.lanes import LANES
-from fpgen.runtime.streams import load_state, next_bits
+from fpgen.runtime.base.lane_math import exp
+from fpgen.runtime.base.lane_memory import read, records, write
+from fpgen.runtime.base.lanes import LANES
+from fpgen.runtime.base.streams import load_state, next_bits
+from fpgen.runtime.line.mapping import locate_lanes, mapping_at, points
 
 
 def test_exp_agrees_with_the_c_library():
@@ -25,21 +25,21 @@ def test_exp_agrees_with_the_c_library():
 
 
 @numba.njit
-def points_in_lanes(chart, v):
+def points_in_lanes(mapping, v):
     rows = np.empty((4, v.size))
     for block in range(0, v.size, LANES):
-        located = locate_lanes(chart, read(v, block))
+        located = locate_lanes(mapping, read(v, block))
         for row in range(4):
             write(rows, row * v.size + block, located[row])
     return rows
 
 
 @pytest.mark.parametrize("domain", [(-np.inf, np.inf), (0, np.inf), (-np.inf, 2), (0, 1)])
-def test_charts_in_lanes_agree_with_those_for_one_point(domain):
-    chart = chart_at(*map(float, domain), 0.3)
+def test_mappings_in_lanes_agree_with_those_for_one_point(domain):
+    mapping = mapping_at(*map(float, domain), 0.3)
     outward = np.append(np.geomspace(1e-12, 600, 399), np.inf)
     v = np.concatenate([-outward, outward])
-    found, expected = points_in_lanes(chart, v), points(chart, v)
+    found, expected = points_in_lanes(mapping, v), points(mapping, v)
     np.testing.assert_allclose(found[1:], expected[1:], rtol=2e-15)
     # x is an end less a distance, and may cancel.
     np.testing.assert_allclose(found[0], expected[0], rtol=2e-15, atol=1e-15)

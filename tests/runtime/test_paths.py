@@ -17,8 +17,8 @@ from references import CASES, assert_draws_match, process_of
 from scipy import stats
 
 from fpgen.cli import main
-from fpgen.runtime import progress
-from fpgen.runtime.tables.starts import Starts
+from fpgen.runtime.base import progress
+from fpgen.runtime.line.tables.starts import Starts
 
 
 def test_ou_covariance_across_uneven_times():
@@ -152,7 +152,7 @@ def test_progress_shows_only_in_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(progress, "_DELAY", 0.0)
     ou().paths(0, [0, 1, 2], 10)
-    assert ("paths [" in screen.getvalue()) == terminal
+    assert ("paths: " in screen.getvalue()) == terminal
 
 
 def test_paths_from_the_shell(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from declared import cir, ou, ready, wright_fisher
 from scipy import stats
 
-from fpgen.runtime.streams import next_bits
+from fpgen.runtime.base.streams import next_bits
 
 
 @pytest.mark.parametrize(

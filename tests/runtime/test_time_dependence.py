@@ -5,7 +5,7 @@ from references import CASES, assert_draws_match, points_of
 from scipy import integrate, stats
 
 import fpgen
-from fpgen.runtime.switches import jump_times
+from fpgen.runtime.model.switches import jump_times
 
 BOTTLENECK = "Piecewise((1, t < 0.2), (10, t < 0.22), (1, True))"
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from fpgen.runtime.jit import bare, compiled, internal
-from fpgen.runtime.plane.axis import Array
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import bare, compiled, internal
 
 _TAYLOR_TERMS = 16
 

@@ -1,0 +1,1 @@
+"""The public classes. They check arguments, choose a scheme and wrap its result."""

@@ -1,0 +1,84 @@
+"""A model with one coordinate, and a value for each parameter."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpgen.api.law import Origin
+from fpgen.api.line_law import LineLaw
+from fpgen.api.process import Process
+from fpgen.runtime.base.arguments import as_count, as_generator, as_times, as_tolerance
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.line.model import LineModel
+from fpgen.runtime.line.tables.bridges import draw_bridges
+from fpgen.runtime.line.tables.densities import transition_logpdf
+from fpgen.runtime.line.tables.paths import draw_paths
+from fpgen.runtime.line.transition import LineTransition
+from fpgen.runtime.model.walls import JUST_AFTER_THE_START
+from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
+from fpgen.runtime.ratio.thinning import Thinned, thin
+
+
+class LineProcess(Process[LineModel]):
+    """A diffusion with one coordinate, whose parameters have values."""
+
+    _default_tol, _default_path_tol = 1e-6, 1e-4
+
+    @property
+    def walls(self) -> tuple[str, str]:
+        lower, upper = self._model.geometry(0.0, JUST_AFTER_THE_START).walls
+        return lower.kind, upper.kind
+
+    def bridges(
+        self,
+        x0: float,
+        x1: float,
+        times: ArrayLike,
+        n: int,
+        *,
+        rng: Any = None,
+        tol: float | None = None,
+    ) -> Array:
+        """`n` paths from `x0` at `times[0]`, conditioned to be at `x1` at `times[-1]`.
+
+        If `x1` is an absorbing wall, they are conditioned to be absorbed there by that time.
+        """
+        start, end = float(self._as_start("x0", x0)), float(self._as_start("x1", x1))
+        times, tol = as_times(times), as_tolerance(tol, self._default_path_tol)
+        count = as_count("n", n, times.size)
+        return draw_bridges(self._model, start, end, times, count, tol, as_generator(rng))
+
+    def thin(self, x0: float, times: ArrayLike, *, rng: Any = None) -> Thinned:
+        """The paper's Algorithm 2: accept each point of one proposal path with chance V / bound.
+
+        Each time has its own bound on V, and an unbounded V raises `InputError`. A point that is
+        accepted has the target's law at its time, given that it is not absorbed. The accepted
+        points together, and so `.path`, do NOT have the target's joint law: use `paths` for that.
+        """
+        start, tolerances = (
+            float(self._as_start("x0", x0)),
+            (self._default_tol, self._default_path_tol),
+        )
+        return thin(self._model, start, as_times(times), *tolerances, as_generator(rng))
+
+    def ratio_on_grid(
+        self, x0: float, times: ArrayLike, grid: ArrayLike, *, steps: int | None = None
+    ) -> Array:
+        """V by the paper's scheme as published, with time on the first axis.
+
+        It is Crank-Nicolson on a fixed grid in the proposal's variable, with V = 1 at the start and
+        on the edges. Nothing controls its error: `transition(...).ratio` gives the accurate V.
+        """
+        return ratio_on_grid(
+            self._model, float(self._as_start("x0", x0)), as_times(times), grid, steps
+        )
+
+    def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
+        return LineLaw(LineTransition(self._model, float(x0), t0, t, tol), origin)
+
+    def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
+        return transition_logpdf(self._model, x0, x1, t0, t, tol)
+
+    def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
+        return draw_paths(self._model, x0, times, tol, generator)

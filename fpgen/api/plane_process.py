@@ -1,0 +1,52 @@
+"""A model with two coordinates, and a value for each parameter."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpgen.api.law import Origin
+from fpgen.api.plane_law import PlaneLaw
+from fpgen.api.process import Process
+from fpgen.runtime.base.arguments import as_times
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.model.walls import JUST_AFTER_THE_START
+from fpgen.runtime.plane.laws.transition import PlaneTransition, transition_logpdf
+from fpgen.runtime.plane.model.bound import PlaneModel
+from fpgen.runtime.plane.paths.steps import draw_paths
+from fpgen.runtime.ratio.compact_adi import ratio_on_grid
+
+_USE_PATHS = (
+    "works on models with one coordinate, and this one has two. "
+    "Use paths, which is not conditioned on an end."
+)
+
+
+class PlaneProcess(Process[PlaneModel]):
+    """A diffusion with two coordinates, whose parameters have values."""
+
+    _default_tol, _default_path_tol = 1e-3, 1e-3
+    _remedies = {"bridges": _USE_PATHS, "thin": _USE_PATHS}
+
+    @property
+    def walls(self) -> tuple[tuple[str, str], ...]:
+        return self._model.geometry(0.0, JUST_AFTER_THE_START).kinds
+
+    def ratio_on_grid(
+        self, x0: ArrayLike, times: ArrayLike, grid: Any, *, steps: int | None = None
+    ) -> Array:
+        """V by the paper's compact ADI, on a pair of axes, with time on the first axis.
+
+        The axes are in the proposal's variables, and V = 1 at the start and on the edges. Nothing
+        controls its error: `transition(...).ratio` gives the accurate V.
+        """
+        return ratio_on_grid(self._model, self._as_start("x0", x0), as_times(times), grid, steps)
+
+    def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> PlaneLaw:
+        return PlaneLaw(PlaneTransition(self._model, x0, t0, t, tol), origin)
+
+    def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
+        return transition_logpdf(self._model, x0, x1, t0, t, tol)
+
+    def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
+        return draw_paths(self._model, x0, times, tol, generator)

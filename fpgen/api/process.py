@@ -1,0 +1,190 @@
+"""What the processes of every dimension have in common."""
+
+import abc
+import functools
+import math
+import operator
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpgen.api.law import Law, Origin
+from fpgen.api.members import Remedies
+from fpgen.errors import InputError
+from fpgen.inference.likelihood import as_series
+from fpgen.runtime.base.arguments import (
+    as_array,
+    as_count,
+    as_generator,
+    as_number,
+    as_states,
+    as_times,
+    as_tolerance,
+    check_order,
+)
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.model.bound import BoundModel
+
+Model = TypeVar("Model", bound=BoundModel)
+
+
+class Process(Remedies, abc.ABC, Generic[Model]):
+    """A diffusion whose parameters have values, as calling a `Solver` returns it.
+
+    A state is a number, or with several coordinates an array that has them on its last axis.
+    """
+
+    _default_tol: ClassVar[float]
+    _default_path_tol: ClassVar[float]
+
+    def __init__(self, solver: Any, model: Model) -> None:
+        self._solver, self._model = solver, model
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter."""
+        return self._model.parameters
+
+    @property
+    @abc.abstractmethod
+    def walls(self) -> Any:
+        """The class of the lower and upper ends: natural, entrance, reflecting or absorbing.
+
+        With several coordinates there is a pair for each. For a model that depends on time, it is
+        their class just after t = 0.
+        """
+
+    def transition(
+        self, x0: ArrayLike, t: float, *, t0: float = 0.0, tol: float | None = None
+    ) -> Law:
+        """The law at clock time `t`, from `x0` at `t0`.
+
+        `tol` (1e-6 by default, and 1e-3 in 2-D) bounds the error of `logpdf`, of probabilities and
+        of the samples' law. If it cannot be met, this raises `AccuracyError`.
+        """
+        start, t, t0 = self._as_start("x0", x0), as_number("t", t), as_number("t0", t0)
+        check_order(np.array(t0), np.array(t))
+        tol = as_tolerance(tol, self._default_tol)
+        call = operator.methodcaller("transition", start.tolist(), t, t0=t0, tol=tol)
+        origin = Origin(call, self, f"at t={t:g} from x0={_state_text(start)} at t0={t0:g}")
+        return self._transition(start, t0, t, tol, origin)
+
+    def logpdf(
+        self,
+        x0: ArrayLike,
+        x1: ArrayLike,
+        t: ArrayLike,
+        *,
+        t0: ArrayLike = 0.0,
+        tol: float | None = None,
+    ) -> Any:
+        """Log transition densities from `x0` at `t0` to `x1` at `t`, broadcast over all four.
+
+        An `x1` on an absorbing wall gets the log of that wall's atom, or in 2-D the density along
+        that edge or the probability of that corner. A NaN state gives NaN.
+        """
+        shape, (first, last, begin, end) = self._as_steps(x0, x1, t0, t)
+        check_order(begin, end)
+        gaps = (np.isnan(first) | np.isnan(last)).any(axis=tuple(range(1, first.ndim)))
+        steps = [column[~gaps] for column in (first, last, begin, end)]
+        self._model.check_inside("x0", steps[0])
+        result = np.full(gaps.size, np.nan)
+        result[~gaps] = self._logpdf(*steps, tol=as_tolerance(tol, self._default_tol))
+        return result.reshape(shape)[()]
+
+    def loglik(
+        self,
+        times: ArrayLike,
+        data: Any,
+        *,
+        x0: Any = None,
+        t0: float | None = None,
+        tol: float | None = None,
+    ) -> float:
+        """The log-likelihood of a series, with each observation's term held to `tol`.
+
+        `data` is an array of states, in which NaN is a gap, and the result is conditional on the
+        first. Or it is `fpgen.Binomial` or `fpgen.Gaussian`, for a hidden path that starts from
+        `x0`, a point or a scipy distribution, at `t0`, which is `times[0]` by default.
+        """
+        series = as_series(self._model.kernels, times, data, x0, t0)
+        return series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol))
+
+    def paths(
+        self, x0: ArrayLike, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None
+    ) -> Array:
+        """`n` paths from `x0` at `times[0]`, in the shape (n, len(times)), then any coordinates.
+
+        Each step is drawn from the transition law, however long it is. `tol` (1e-4 by default, and
+        1e-3 in 2-D) bounds the error of each step's cdf. `x0` is one start, or one for each path.
+        """
+        state_shape = self._model.kernels.state_shape
+        times, starts = as_times(times), as_states("x0", x0, state_shape)
+        count = as_count("n", n, times.size * math.prod(state_shape))
+        if starts.shape not in (state_shape, (1, *state_shape), (count, *state_shape)):
+            raise InputError(
+                f"x0 has the shape {starts.shape}. Pass one start, or one for each "
+                f"of the n={count} paths."
+            )
+        self._model.check_inside("x0", starts)
+        starts = np.broadcast_to(starts, (count, *state_shape))
+        tol = as_tolerance(tol, self._default_path_tol)
+        return self._paths(starts, times, tol, as_generator(rng))
+
+    @abc.abstractmethod
+    def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> Law: ...
+
+    @abc.abstractmethod
+    def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
+        """Each argument has a row for each step."""
+
+    @abc.abstractmethod
+    def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
+        """`x0` has a row for each path."""
+
+    def _as_start(self, name: str, value: Any) -> Array:
+        state_shape = self._model.kernels.state_shape
+        start = np.array(
+            as_states(name, value, state_shape) if state_shape else as_number(name, value)
+        )
+        if start.shape != state_shape:
+            raise InputError(f"{name} has the shape {start.shape}, but must be a single state.")
+        self._model.check_inside(name, start)
+        return start
+
+    def _as_steps(
+        self, x0: ArrayLike, x1: ArrayLike, t0: ArrayLike, t: ArrayLike
+    ) -> tuple[tuple[int, ...], list[Array]]:
+        """The shape that the four broadcast to, and each of them with a row for every step."""
+        state = self._model.kernels.state_shape
+        arrays = (
+            as_states("x0", x0, state),
+            as_states("x1", x1, state),
+            as_array("t0", t0),
+            as_array("t", t),
+        )
+        pairs = list(zip(arrays, (state, state, (), ()), strict=True))
+        try:
+            shape = np.broadcast_shapes(*(a.shape[: a.ndim - len(row)] for a, row in pairs))
+        except ValueError:
+            shapes = ", ".join(str(array.shape) for array in arrays)
+            raise InputError(
+                f"x0, x1, t0 and t have the shapes {shapes}, which do not broadcast. "
+                "Pass one value each, or one for each step."
+            ) from None
+        return shape, [np.broadcast_to(a, shape + row).reshape(-1, *row) for a, row in pairs]
+
+    def __repr__(self) -> str:
+        return repr(self._model)
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._model.kernels.equations}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(self._solver, **self.parameters), ()
+
+
+def _state_text(state: Array) -> str:
+    text = ", ".join(f"{value:g}" for value in state.ravel().tolist())
+    return f"({text})" if state.ndim else text

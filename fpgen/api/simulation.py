@@ -1,0 +1,108 @@
+"""Paths for many parameter sets, here or on the workers of an executor."""
+
+import functools
+import math
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import as_completed
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from fpgen.api.process import Process
+from fpgen.errors import FpgenError, InputError
+from fpgen.runtime.base.arguments import as_array, as_count, as_generator, as_times
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.progress import Progress
+
+_MOST_TASKS = 1000
+"""Enough to balance any likely cluster. Each task carries a copy of the solver's text."""
+
+Task = Callable[[], Array]
+
+
+def simulate(
+    solver: Callable[..., Process],
+    state_shape: tuple[int, ...],
+    parameters: Any,
+    x0: Any,
+    times: Any,
+    n: Any,
+    rng: Any,
+    executor: Any,
+    tol: Any,
+) -> Array:
+    sets, x0, times = _as_sets(parameters), as_array("x0", x0), as_times(times)
+    path_shape = (times.size, *state_shape)
+    count = as_count("n", n, len(sets) * math.prod(path_shape))
+    entropy = as_generator(rng).integers(2**63, size=4).tolist()
+    draw = functools.partial(_draw, solver, x0, times, count, tol, entropy)
+    batch = max(-(-len(sets) // _MOST_TASKS), 1)
+    # As partials, the arguments are hidden from Dask, which would search them for its own keys.
+    tasks: dict[int, Task] = {
+        first: functools.partial(draw, first, sets[first : first + batch])
+        for first in range(0, len(sets), batch)
+    }
+    result = np.empty((len(sets), count, *path_shape))
+    with Progress("simulate", len(tasks)) as progress, closing(_run(tasks, executor)) as finished:
+        for first, paths in finished:
+            result[first : first + batch] = paths
+            progress.advance()
+    return result
+
+
+def _draw(
+    solver: Callable[..., Process],
+    x0: Array,
+    times: Array,
+    n: int,
+    tol: Any,
+    entropy: list[int],
+    first: int,
+    sets: list[dict[str, Any]],
+) -> Array:
+    """Each set's stream comes from its place in the list, so any worker can repeat the task."""
+    paths = []
+    for index, values in enumerate(sets, first):
+        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(index,)))
+        try:
+            paths.append(solver(**values).paths(x0, times, n, rng=rng, tol=tol))
+        except FpgenError as error:
+            error.args = (f"With parameters[{index}]={values}: {error}",)
+            raise
+    return np.stack(paths)
+
+
+def _run(tasks: dict[int, Task], executor: Any) -> Generator[tuple[int, Array], None, None]:
+    """Each task's key and result, as they finish."""
+    if executor is None:
+        yield from ((key, task()) for key, task in tasks.items())
+        return
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # A Dask client
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor={executor!r} cannot run tasks. Pass a concurrent.futures executor, such as "
+            "ProcessPoolExecutor(4), or a dask.distributed Client."
+        )
+    futures = {}
+    try:
+        for key, task in tasks.items():
+            futures[executor.submit(task)] = key
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        # After an error or Ctrl-C, the user's executor must not go on with our queue.
+        for future in futures:
+            future.cancel()
+
+
+def _as_sets(parameters: Any) -> list[dict[str, Any]]:
+    listed = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
+    sets: list[Any] = list(parameters) if listed else [None]
+    if not all(isinstance(values, Mapping) for values in sets):
+        raise InputError(
+            f"parameters is a {type(parameters).__name__}, but must be a list of dicts, such as "
+            '[{"gamma": 0.0}, {"gamma": 1.0}]. For a DataFrame, pass frame.to_dict("records").'
+        )
+    return [{str(name): value for name, value in values.items()} for values in sets]

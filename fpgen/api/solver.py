@@ -1,0 +1,176 @@
+"""A compiled model, waiting for its parameters."""
+
+import difflib
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fpgen.api.fit import Fit
+from fpgen.api.process import Process
+from fpgen.errors import InputError
+from fpgen.inference.fitting import Values, maximize
+from fpgen.inference.likelihood import as_series
+from fpgen.pickling import PublicCall
+from fpgen.runtime.base.arguments import as_number, as_tolerance
+from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.model.kernels import Kernels
+
+_TYPICAL_ERROR = 0.1
+"""Of one observation's term in a likelihood, as a part of tol."""
+
+
+class Solver:
+    """What `build` and `load` return. Call it with the parameters to get a `Process`."""
+
+    def __init__(self, kernels: Kernels) -> None:
+        self._kernels = kernels
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the model's parameters."""
+        return self._kernels.parameters
+
+    def __call__(self, /, *positional: object, **parameters: float) -> Process:
+        """Bind the parameters and classify the walls. This never compiles."""
+        model, listed = self._kernels.name, ", ".join(self.parameters)
+        known = f"Its parameters are {listed}." if listed else "It has no parameters."
+        if positional:
+            raise InputError(
+                f"The parameters of {model} are passed by name, as name=value. {known}"
+            )
+        spellings = self._spellings()
+        for name in parameters:
+            if name not in spellings:
+                close = difflib.get_close_matches(name, self.parameters, n=1)
+                hint = f" Did you mean {close[0]}?" if close else ""
+                raise InputError(f"{model} has no parameter {name}.{hint} {known}")
+        given = {spellings[name]: value for name, value in parameters.items()}
+        missing = [name for name in self.parameters if name not in given]
+        if missing:
+            hint = " The exponential is written exp(x)." if "e" in missing else ""
+            raise InputError(f"{model} needs a value for {', '.join(missing)}. {known}{hint}")
+        values = [as_number(name, given[name]) for name in self.parameters]
+        process, bind = _classes_for(self._kernels)
+        return process(self, bind(self._kernels, np.array(values, dtype=np.float64)))
+
+    def fit(
+        self,
+        times: ArrayLike,
+        data: Any,
+        start: Mapping[str, float],
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        x0: Any = None,
+        t0: float | None = None,
+        tol: float | None = None,
+    ) -> Fit:
+        """Maximise `process.loglik(times, data, x0=x0, t0=t0, tol=tol)`, from the guess `start`.
+
+        Parameters in `fixed` keep their values. A fit that does not converge warns, and returns the
+        best point that it found with `converged` false and the reason in `message`.
+        """
+        series = as_series(self._kernels, times, data, x0, t0)
+        tolerance = as_tolerance(tol, _classes_for(self._kernels)[0]._default_tol)
+        guesses, held = self._by_name("start", start), self._by_name("fixed", fixed)
+        guesses = {name: guesses[name] for name in self._free_names(guesses, held)}
+        if not series.size:
+            raise InputError(
+                "Every row of data is a gap, so there is nothing to fit. Pass some data."
+            )
+
+        def arguments(values: Values) -> tuple[Any, Any, float]:
+            process = self(**held, **values)
+            return process._model, process.logpdf, tolerance
+
+        best = maximize(
+            lambda values: series.loglik(*arguments(values)),
+            guesses,
+            self._by_name("bounds", bounds),
+            _TYPICAL_ERROR * tolerance * series.size,
+            lambda values: series.culprit(*arguments(values)),
+        )
+        if not best.converged:
+            warnings.warn(best.message, RuntimeWarning, stacklevel=2)
+        process = self(**held, **best.values)
+        return Fit(
+            process.parameters, best.stderr, best.loglik, best.converged, best.message, process
+        )
+
+    def simulate(
+        self,
+        parameters: Iterable[Mapping[str, float]],
+        x0: ArrayLike,
+        times: ArrayLike,
+        n: int,
+        *,
+        rng: Any = None,
+        executor: Any = None,
+        tol: float | None = None,
+    ) -> NDArray[np.float64]:
+        """`n` paths for each dict in `parameters`, stacked on a first axis.
+
+        `executor` is a `concurrent.futures` executor or a Dask client. The result depends on `rng`
+        alone, whoever does the work.
+        """
+        from fpgen.api.simulation import simulate
+
+        return simulate(
+            self, self._kernels.state_shape, parameters, x0, times, n, rng, executor, tol
+        )
+
+    def _spellings(self) -> dict[str, str]:
+        """Python normalises the names in a call, so that ϵ=1 arrives as ε."""
+        normalised = {unicodedata.normalize("NFKC", name): name for name in self.parameters}
+        return normalised | {name: name for name in self.parameters}
+
+    def _by_name(self, argument: str, given: Any) -> dict[str, Any]:
+        """Keyed by the model's own spelling of each name. A key may be a sympy symbol."""
+        if given is None:
+            return {}
+        known = f"The parameters of {self._kernels.name} are {', '.join(self.parameters)}."
+        if not hasattr(given, "items"):
+            raise InputError(f"{argument}={given!r} is not a dict. Key it by name. {known}")
+        spellings = self._spellings()
+        for key, _ in given.items():
+            if str(key) not in spellings:
+                raise InputError(f"{argument} names {key}, which is not a parameter. {known}")
+        return {spellings[str(key)]: value for key, value in given.items()}
+
+    def _free_names(self, start: dict[str, Any], fixed: dict[str, Any]) -> list[str]:
+        """A name in both `start` and `fixed` is fixed, so that one start serves nested models."""
+        names = [name for name in self.parameters if name not in fixed]
+        if missing := [name for name in names if name not in start]:
+            raise InputError(
+                f"There is no value for {', '.join(missing)}. Give each parameter a first guess in "
+                "start, or a value to keep in fixed."
+            )
+        if not names:
+            raise InputError(
+                f"{self._kernels.name} has no parameter left to fit. Take one out of fixed, or "
+                "call process.loglik for the likelihood alone."
+            )
+        return names
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PublicCall("stored.solver_of"), (self._kernels.source,)
+
+    def __repr__(self) -> str:
+        return f"<Solver for {self._kernels.name}({', '.join(self.parameters)})>"
+
+
+def _classes_for(kernels: Kernels) -> tuple[type[Process], type[BoundModel]]:
+    """Each dimension's code is imported only for a model that needs it."""
+    if len(kernels.states) == 1:
+        from fpgen.api.line_process import LineProcess
+        from fpgen.runtime.line.model import LineModel
+
+        return LineProcess, LineModel
+    from fpgen.api.plane_process import PlaneProcess
+    from fpgen.runtime.plane.model.bound import PlaneModel
+
+    return PlaneProcess, PlaneModel

@@ -1,0 +1,1 @@
+"""What every scheme stands on: compiling, caching, vectors, random streams and threads."""

@@ -1,0 +1,1 @@
+"""The adaptive solver for one coordinate, and the tables that share its solutions."""

@@ -1,0 +1,1 @@
+"""The likelihood of a path that is seen only through noise."""

@@ -1,0 +1,133 @@
+"""What the march is asked to solve, and its coefficients at any point and time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.callbacks import call
+from fpgen.runtime.base.jit import bare, compiled, internal
+from fpgen.runtime.base.lane_memory import read, write
+from fpgen.runtime.base.lanes import LANES
+from fpgen.runtime.line.mapping import ARCSINH, CoordinateMap, locate, locate_lanes
+
+
+class LineProblem(NamedTuple):
+    """p_t = (a (p_v - q p))_v in the mapping's coordinate, from a point mass at v = 0.
+
+    Pairs hold the lower side first.
+    """
+
+    flux_form: int
+    tridiagonal: int
+    parameters: Array
+    mapping: CoordinateMap
+    kinks: Array
+    """Where the coefficients are not smooth, in increasing order."""
+    absorbing: tuple[bool, bool]
+    growth: tuple[float, float]
+    """How fast the process speeds up towards each end, in e-folds for each unit of v."""
+    reach: tuple[float, float]
+    """How far the coefficients can be evaluated."""
+    time_dependent: bool
+    t0: float
+
+
+class Clock(NamedTuple):
+    """When the coefficients are evaluated.
+
+    A jump in time is spread over an instant, in which the coefficients from `before` it fade out.
+    That keeps the solution smooth, even where the jump changes the power of the density at a wall.
+    """
+
+    time: float
+    before: float = 0.0
+    fading: float = 0.0
+
+
+class LineEffort(NamedTuple):
+    """How carefully one march works."""
+
+    tolerance: float
+    depth: float
+    """Tails are kept accurate down to a mass of exp(-depth)."""
+    log_survival: float
+    """The log of the unabsorbed mass expected at the end, which `depth` is measured from."""
+    smallest_atoms: tuple[float, float]
+    """Atoms above these are wanted to a relative tolerance."""
+    lookout: float = 0.0
+    """How much deeper than usual the mesh reaches, to notice mass that leaks over a barrier."""
+
+
+class Span(NamedTuple):
+    """A stretch of time with smooth coefficients."""
+
+    begins: float
+    """Counted from the problem's t0. An age is counted from here."""
+    earliest: float
+    latest: float
+    """The coefficients are evaluated between these two clock times, just inside any jump."""
+    before: float
+    fade_age: float
+    """The age by which those at the clock time `before` have faded. Zero in the first span."""
+
+
+@bare
+def clock_at(problem: LineProblem, span: Span, age: float) -> Clock:
+    time = min(max(problem.t0 + span.begins + age, span.earliest), span.latest)
+    fading = math.exp(-((age / span.fade_age) ** 2)) if age < 7.0 * span.fade_age else 0.0
+    return Clock(time, span.before, fading)
+
+
+@internal
+def coefficients(problem: LineProblem, v: Array, clock: Clock) -> Array:
+    """Rows of the diffusivity a, the slope q at which nothing flows, the drift and the noise."""
+    count = v.size
+    rows = np.empty((11, count))
+    _locate_all(problem.mapping, v, rows[4:9])
+    if clock.fading > 0.0:
+        place = (count, rows[4], rows[5], rows[6], clock.before, problem.parameters)
+        call(problem.flux_form, place + (rows[2], rows[9], rows[10]))
+    place = (count, rows[4], rows[5], rows[6], clock.time, problem.parameters)
+    call(problem.flux_form, place + (rows[2], rows[3], rows[1]))
+    for i in range(count):
+        rows[0, i] = 0.5 * (rows[3, i] / rows[7, i]) ** 2
+    for i in range(count if clock.fading > 0.0 else 0):
+        faded = 0.5 * clock.fading * (rows[9, i] / rows[7, i]) ** 2
+        rows[0, i] += faded - clock.fading * rows[0, i]
+        rows[1, i] += (rows[10, i] - rows[1, i]) * (faded / rows[0, i])
+    for i in range(count):
+        rows[1, i] = rows[1, i] * rows[7, i] + rows[8, i]
+    return rows
+
+
+@bare
+def _locate_all(mapping: CoordinateMap, v: Array, rows: Array) -> None:
+    count = v.size
+    if count < LANES or mapping.kind == ARCSINH:
+        for i in range(count):
+            rows[0, i], rows[1, i], rows[2, i], rows[3, i], rows[4, i] = locate(mapping, v[i])
+        return
+    for block in range(0, count, LANES):
+        first = min(block, count - LANES)
+        x, below, above, jacobian, bend = locate_lanes(mapping, read(v, first))
+        write(rows, first, x)
+        write(rows, first + count, below)
+        write(rows, first + 2 * count, above)
+        write(rows, first + 3 * count, jacobian)
+        write(rows, first + 4 * count, bend)
+
+
+@internal
+def coefficients_at(problem: LineProblem, v: float, clock: Clock) -> tuple[float, float]:
+    where = np.empty(1)
+    where[0] = v
+    rows = coefficients(problem, where, clock)
+    return rows[0, 0], rows[1, 0]
+
+
+@compiled
+def probe(problem: LineProblem, v: Array, clock: Clock) -> Array:
+    """`coefficients`, for Python callers."""
+    return coefficients(problem, v, clock)[:4]

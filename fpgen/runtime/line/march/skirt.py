@@ -1,0 +1,111 @@
+"""The stretch between the mesh and a wall, where the process is so fast that it has settled.
+
+Before a reflecting wall nothing flows, and before an absorbing one the flow is the same at every
+point. Either way the density there follows from the coefficients alone, for any kind of wall.
+"""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import internal
+from fpgen.runtime.line.basis import (
+    DEGREE,
+    INTEGRAL_TO_NODES,
+    INTEGRAL_TO_POINTS,
+    POINT_SLOPE_AT_POINTS,
+    POINT_WEIGHTS,
+    POINTS,
+    POINTS_TO_NODES,
+    SIZE,
+)
+from fpgen.runtime.line.march.problem import Clock, LineProblem, coefficients
+
+_FIRST_LENGTH = 2.5
+_LONGEST = 250.0
+
+
+@internal
+def skirt(
+    problem: LineProblem, side: int, cut: float, clock: Clock, widening: float
+) -> tuple[float, Array, Array]:
+    """Solve the skirt beyond `cut`, on panels that each grow by the factor `widening`.
+
+    Returns a number, the panels' distances from the cut, and the log density on their nodes less
+    its value at the cut. The number is the flow (absorbing) or the skirt's mass (reflecting), for
+    each unit of density at the cut.
+    """
+    outward = 2.0 * side - 1.0
+    room = max(min(outward * (problem.reach[side] - cut), _LONGEST), 1e-3)
+    distances = np.zeros(int(_LONGEST / _FIRST_LENGTH) + 2)
+    panels, length = 0, _FIRST_LENGTH
+    while distances[panels] < room:
+        last = distances[panels] + 1.3 * length > room
+        distances[panels + 1] = room if last else distances[panels] + length
+        panels, length = panels + 1, length * widening
+    where = np.empty(panels * DEGREE)
+    for k in range(panels):
+        half = 0.5 * (distances[k + 1] - distances[k])
+        for j in range(DEGREE):
+            where[k * DEGREE + j] = cut + outward * (distances[k] + half * (1.0 + POINTS[j]))
+    rows = coefficients(problem, where, clock)
+
+    # Both walls lead to y' = decay y - 1 along the distance, which is stable from the wall inward:
+    # y is the mass beyond a point over the density there, or the density times a over the flow.
+    absorbing = problem.absorbing[side]
+    decay, log_a, ratio = np.empty(DEGREE), np.empty(DEGREE), np.empty(DEGREE)
+    logs = np.zeros((panels, SIZE))
+    y = 0.0
+    for k in range(panels - 1, -1, -1):
+        half = 0.5 * (distances[k + 1] - distances[k])
+        for j in range(DEGREE):
+            log_a[j] = math.log(rows[0, k * DEGREE + j])
+        for j in range(DEGREE):
+            decay[j] = -outward * rows[1, k * DEGREE + j]
+            if absorbing:
+                decay[j] = -decay[j]
+                for m in range(DEGREE):
+                    decay[j] += POINT_SLOPE_AT_POINTS[j, m] * (log_a[m] - log_a[0]) / half
+        if k == panels - 1:
+            y = 1.0 / decay[DEGREE - 1]
+        y = _carry_inward(y, decay, half, ratio)
+        for j in range(DEGREE):
+            value = math.log(ratio[j]) - log_a[j] if absorbing else -half * decay[j]
+            for i in range(SIZE):
+                logs[k, i] += value * (POINTS_TO_NODES if absorbing else INTEGRAL_TO_NODES)[i, j]
+    at_cut = logs[0, 0]
+    for k in range(panels):
+        shift = logs[k - 1, DEGREE] if k > 0 and not absorbing else -at_cut
+        for i in range(SIZE):
+            logs[k, i] += shift
+    if absorbing:
+        log_a_at_cut = 0.0
+        for j in range(DEGREE):
+            log_a_at_cut += POINTS_TO_NODES[0, j] * log_a[j]
+        stiff = decay[0] * _FIRST_LENGTH > 100.0
+        y = math.exp(-at_cut) if stiff else math.exp(log_a_at_cut) / y
+    return y, distances[: panels + 1], logs
+
+
+@internal
+def _carry_inward(outer: float, decay: Array, half: float, y: Array) -> float:
+    """Gauss collocation across one panel: fills `y` on the points and returns the inner edge's."""
+    matrix = np.empty((DEGREE, DEGREE))
+    for j in range(DEGREE):
+        y[j] = outer + half * (1.0 - POINTS[j])
+        for m in range(DEGREE):
+            matrix[j, m] = half * (POINT_WEIGHTS[m] - INTEGRAL_TO_POINTS[j, m]) * decay[m]
+        matrix[j, j] += 1.0
+    for j in range(DEGREE):
+        for i in range(DEGREE):
+            if i != j:
+                factor = matrix[i, j] / matrix[j, j]
+                y[i] -= factor * y[j]
+                for m in range(j + 1, DEGREE):
+                    matrix[i, m] -= factor * matrix[j, m]
+    inner = outer
+    for j in range(DEGREE):
+        y[j] /= matrix[j, j]
+        inner += half * POINT_WEIGHTS[j] * (1.0 - decay[j] * y[j])
+    return inner

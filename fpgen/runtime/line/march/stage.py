@@ -1,0 +1,303 @@
+"""One linearised implicit solve for the log density, on all panels.
+
+With s the slope of the log density and F = a (s - q), a node that moves at speed c sees the rate
+F_v + (F + c) s. The unknown is F, which keeps the system well conditioned however large `a` grows
+near a wall. Each panel is condensed onto its two edge fluxes, eight panels at a time, and the
+generated tridiagonal kernel finds the edge fluxes that keep the log density continuous.
+"""
+
+import math
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.callbacks import call
+from fpgen.runtime.base.jit import bare, inlined
+from fpgen.runtime.base.lane_memory import get, load, put, store
+from fpgen.runtime.base.lanes import LANES, absolute, splat
+from fpgen.runtime.line.basis import (
+    DEGREE,
+    DIVERGENCE,
+    END_LIFT,
+    EXTRAPOLATE,
+    POINT_SLOPE_AT_POINTS,
+    POINTS_TO_NODES,
+    SIZE,
+    SLOPE_AT_POINTS,
+    SLOPE_OF_DIVERGENCE,
+)
+from fpgen.runtime.line.march.elimination import eliminate
+from fpgen.runtime.line.march.products import (
+    add_divergence,
+    add_to_nodes,
+    slope_at_nodes,
+    slope_at_points,
+)
+from fpgen.runtime.line.march.workspace import (
+    ADVECTION,
+    BASE,
+    CARRIED,
+    COLUMNS,
+    COUPLING,
+    DIFFUSIVITY,
+    EDGE_FLUXES,
+    EDGE_RATES,
+    EDGE_STEPS,
+    FLUX,
+    HALF_WIDTH,
+    JUMP,
+    MATRIX,
+    NEGLECTED,
+    NODE_RATE,
+    NODE_SPEED,
+    POINT_EXCESS,
+    RESPONSES,
+    REST_SLOPE,
+    SEEN,
+    SHARE,
+    SLOWNESS,
+    STRICTNESS,
+)
+
+AT_WALL, CONSTANT, PER_RATE, DRAINS, FIT_DEGREE, HELD_SLOPE = range(6)
+"""Columns of `closure`. AT_WALL, an end's flux is CONSTANT + PER_RATE · its rate, and DRAINS marks
+an absorbing one. At a free end the slope is extrapolated by a fit of FIT_DEGREE or, where that is
+negative, is HELD_SLOPE."""
+
+_MOST_ITERATIONS = 20
+_NEGLIGIBLE = 0.05
+_UPWIND_PECLET = 50.0
+
+
+@bare
+def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, step: float) -> bool:
+    """Newton's method, which seldom needs a second round. Says whether it converged."""
+    panels = bands.shape[1] - 1
+    for _ in range(_MOST_ITERATIONS):
+        for block in range(0, panels, LANES):
+            _linearise(work, block)
+        _set_coupling(work, closure, panels)
+        for block in range(0, panels, LANES):
+            _assemble(work, block, step)
+            eliminate(work)
+            _condense(work, block)
+        _join_panels(work, closure, bands, step)
+        call(tridiagonal, (panels + 1, bands[0], bands[1], bands[2], bands[3]))
+        for k in range(panels):
+            put(work, EDGE_STEPS, k, bands[3, k])
+            put(
+                work,
+                EDGE_STEPS + 1,
+                k,
+                get(work, EDGE_STEPS + 1, k) + _flux_ratio(work, k + 1, panels) * bands[3, k + 1],
+            )
+        for block in range(0, panels, LANES):
+            _expand(work, block, step)
+        converged = True
+        for k in range(panels):
+            converged &= get(work, NEGLECTED, k) <= _NEGLIGIBLE
+        if converged:
+            return True
+    return False
+
+
+@bare
+def _linearise(work: Array, block: int) -> None:
+    """The rate under the guessed flux, and how it is advected."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
+    for j in range(DEGREE):
+        a, excess = load(work, DIFFUSIVITY + j, block), load(work, POINT_EXCESS + j, block)
+        slope = load(work, REST_SLOPE + j, block) + excess
+        speed = load(work, NODE_SPEED + j, block)
+        store(work, FLUX + j, block, a * excess)
+        store(work, CARRIED + j, block, (speed + a * excess) * slope)
+        store(work, ADVECTION + j, block, slope + excess + speed * load(work, SLOWNESS + j, block))
+    slope_at_nodes(work, FLUX, NODE_RATE, block)
+    for i in range(SIZE):
+        store(work, NODE_RATE + i, block, load(work, NODE_RATE + i, block) * per_width)
+    add_to_nodes(work, CARRIED, NODE_RATE, block)
+
+
+@bare
+def _assemble(work: Array, block: int, step: float) -> None:
+    """Each panel's equations for the correction of its flux."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
+    first, second = step * per_width, step * per_width * per_width
+    first_base, first_rate = load(work, BASE, block), load(work, NODE_RATE, block)
+    for i in range(SIZE):
+        rise = step * (load(work, NODE_RATE + i, block) - first_rate)
+        store(work, CARRIED + i, block, load(work, BASE + i, block) - first_base + rise)
+    slope_at_points(work, CARRIED, CARRIED, block)
+    for m in range(DEGREE):
+        advection = first * load(work, ADVECTION + m, block)
+        for j in range(DEGREE):
+            entry = -SLOPE_OF_DIVERGENCE[j, m] * second - POINT_SLOPE_AT_POINTS[j, m] * advection
+            store(work, MATRIX + j * COLUMNS + m, 0, entry)
+    for j in range(DEGREE):
+        slope, row = load(work, CARRIED + j, block), MATRIX + j * COLUMNS
+        store(work, row + j, 0, load(work, row + j, 0) + load(work, SLOWNESS + j, block))
+        guess = load(work, REST_SLOPE + j, block) + load(work, POINT_EXCESS + j, block)
+        store(work, row + DEGREE, 0, slope * per_width - guess)
+        store(work, row + DEGREE + 1, 0, -END_LIFT * SLOPE_AT_POINTS[j, 0] * second)
+        store(work, row + DEGREE + 2, 0, END_LIFT * SLOPE_AT_POINTS[j, DEGREE] * second)
+
+
+@bare
+def _set_coupling(work: Array, closure: Array, panels: int) -> None:
+    """Upwinding. Where the flow out of a panel is so fast that nothing diffuses back across it, the
+    panel keeps its own flux at that edge. Otherwise wiggles would travel upstream undamped."""
+    for edge in range(panels + 1):
+        before, after = max(edge - 1, 0), min(edge, panels - 1)
+        speed_before = -get(work, ADVECTION + (DEGREE - 1 if edge > 0 else 0), before)
+        speed_after = -get(work, ADVECTION + (0 if edge < panels else DEGREE - 1), after)
+        rightward, leftward = min(speed_before, speed_after), -max(speed_before, speed_after)
+        if edge in (0, panels) and not closure[edge // panels, DRAINS]:
+            rightward = leftward = 0.0
+        if edge > 0:
+            peclet = 2.0 * get(work, HALF_WIDTH, before) * max(rightward, 0.0)
+            put(work, COUPLING + 1, before, _UPWIND_PECLET**2 / (_UPWIND_PECLET**2 + peclet**2))
+        if edge < panels:
+            peclet = 2.0 * get(work, HALF_WIDTH, after) * max(leftward, 0.0)
+            put(work, COUPLING, after, _UPWIND_PECLET**2 / (_UPWIND_PECLET**2 + peclet**2))
+
+
+@bare
+def _condense(work: Array, block: int) -> None:
+    """Everything on a panel, as a constant and a multiple of each edge flux's correction."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
+    # At each edge the panel sees the shared flux by its coupling, and for the rest its own flux.
+    # That is two equations for the two that it sees, solved here by Cramer's rule.
+    for side in range(2):
+        free = 1.0 - load(work, COUPLING + side, block)
+        for m in range(3):
+            own = splat(0.0)
+            for j in range(DEGREE):
+                solved = load(work, MATRIX + j * COLUMNS + DEGREE + m, 0)
+                own += POINTS_TO_NODES[side * DEGREE, j] * solved
+            store(work, EDGE_RATES + 3 * side + m, block, free * own)
+    left_own, right_own = load(work, EDGE_RATES, block), load(work, EDGE_RATES + 3, block)
+    left_left, left_right = (
+        1.0 - load(work, EDGE_RATES + 1, block),
+        load(work, EDGE_RATES + 2, block),
+    )
+    right_left, right_right = (
+        load(work, EDGE_RATES + 4, block),
+        1.0 - load(work, EDGE_RATES + 5, block),
+    )
+    inverse = 1.0 / (left_left * right_right - left_right * right_left)
+    left, right = inverse * load(work, COUPLING, block), inverse * load(work, COUPLING + 1, block)
+    store(work, SEEN, block, inverse * (right_right * left_own + left_right * right_own))
+    store(work, SEEN + 1, block, right_right * left)
+    store(work, SEEN + 2, block, left_right * right)
+    store(work, SEEN + 3, block, inverse * (right_left * left_own + left_left * right_own))
+    store(work, SEEN + 4, block, right_left * left)
+    store(work, SEEN + 5, block, left_left * right)
+    for j in range(DEGREE):
+        solved = MATRIX + j * COLUMNS + DEGREE
+        for m in range(3):
+            response = load(work, solved + 1, 0) * load(work, SEEN + m, block)
+            response += load(work, solved + 2, 0) * load(work, SEEN + 3 + m, block)
+            store(work, RESPONSES + 3 * j + m, block, response)
+        store(
+            work,
+            RESPONSES + 3 * j,
+            block,
+            load(work, RESPONSES + 3 * j, block) + load(work, solved, 0),
+        )
+    for side in range(2):
+        node, lift = side * DEGREE, (2 * side - 1) * END_LIFT * per_width
+        flux = splat(0.0)
+        constant = load(work, NODE_RATE + node, block) + lift * load(work, SEEN + 3 * side, block)
+        per_left = lift * load(work, SEEN + 3 * side + 1, block)
+        per_right = lift * load(work, SEEN + 3 * side + 2, block)
+        for j in range(DEGREE):
+            flux += POINTS_TO_NODES[node, j] * load(work, FLUX + j, block)
+            weight = POINTS_TO_NODES[node, j] * load(work, ADVECTION + j, block)
+            weight += DIVERGENCE[node, j] * per_width
+            constant += weight * load(work, RESPONSES + 3 * j, block)
+            per_left += weight * load(work, RESPONSES + 3 * j + 1, block)
+            per_right += weight * load(work, RESPONSES + 3 * j + 2, block)
+        store(work, EDGE_FLUXES + side, block, flux)
+        store(work, EDGE_RATES + 3 * side, block, constant)
+        store(work, EDGE_RATES + 3 * side + 1, block, per_left)
+        store(work, EDGE_RATES + 3 * side + 2, block, per_right)
+
+
+@inlined
+def _flux_ratio(work: Array, edge: int, panels: int) -> float:
+    """F before an edge over F after it. Where the density jumps, it is F·p that is continuous."""
+    jump = get(work, JUMP, edge) if edge < panels else 0.0
+    return math.exp(jump) if jump != 0.0 else 1.0
+
+
+@bare
+def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None:
+    """The unknown at an edge corrects the flux guessed by the panel on its right, if any."""
+    panels, left, right = bands.shape[1] - 1, EDGE_RATES, EDGE_RATES + 3
+    for k in range(panels):
+        guess = get(work, EDGE_FLUXES + 1, k)
+        beyond = get(work, EDGE_FLUXES, k + 1) if k + 1 < panels else guess
+        put(work, EDGE_STEPS + 1, k, _flux_ratio(work, k + 1, panels) * beyond - guess)
+    for k in range(1, panels):
+        bands[0, k] = get(work, right + 1, k - 1)
+        bands[1, k] = _flux_ratio(work, k, panels) * get(work, right + 2, k - 1) - get(
+            work, left + 1, k
+        )
+        bands[2, k] = -_flux_ratio(work, k + 1, panels) * get(work, left + 2, k)
+        after = get(work, left, k) + get(work, left + 2, k) * get(work, EDGE_STEPS + 1, k)
+        before = get(work, right + 2, k - 1) * get(work, EDGE_STEPS + 1, k - 1)
+        mismatch = get(work, BASE, k) - get(work, BASE + DEGREE, k - 1) - get(work, JUMP, k)
+        bands[3, k] = after - before - get(work, right, k - 1) + mismatch / step
+    for side in range(2):
+        k, row = side * (panels - 1), EDGE_RATES + 3 * side
+        per_rate, degree = closure[side, PER_RATE], int(closure[side, FIT_DEGREE])
+        constant = closure[side, CONSTANT] + per_rate * get(work, row, k)
+        per_left, per_right = per_rate * get(work, row + 1, k), per_rate * get(work, row + 2, k)
+        if not closure[side, AT_WALL]:
+            # The panel's own flux, with its own slope exchanged for the fitted or the held one.
+            a = get(work, DIFFUSIVITY + side * (DEGREE - 1), k)
+            constant = a * closure[side, HELD_SLOPE] if degree < 0 else 0.0
+            for j in range(DEGREE):
+                own, response = POINTS_TO_NODES[side * DEGREE, j], RESPONSES + 3 * j
+                exchange = a * ((EXTRAPOLATE[side, degree, j] if degree >= 0 else 0.0) - own)
+                weight = own + exchange * get(work, SLOWNESS + j, k)
+                slope = get(work, REST_SLOPE + j, k) + get(work, POINT_EXCESS + j, k)
+                constant += own * get(work, FLUX + j, k) + exchange * slope
+                constant += weight * get(work, response, k)
+                per_left += weight * get(work, response + 1, k)
+                per_right += weight * get(work, response + 2, k)
+        edge = side * panels
+        bands[0, edge] = -side * per_left
+        bands[2, edge] = (side - 1) * per_right * _flux_ratio(work, 1, panels)
+        bands[1, edge] = 1.0 - (per_right if side else per_left)
+        constant += per_right * get(work, EDGE_STEPS + 1, k)
+        bands[3, edge] = constant - get(work, EDGE_FLUXES + side, k)
+
+
+@bare
+def _expand(work: Array, block: int, step: float) -> None:
+    """Apply the corrections. The term that the linearisation dropped is a · correction²."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
+    left, right = load(work, EDGE_STEPS, block), load(work, EDGE_STEPS + 1, block)
+    damping, neglected = step * per_width * per_width, splat(0.0)
+    for j in range(DEGREE):
+        change = load(work, RESPONSES + 3 * j, block)
+        change += left * load(work, RESPONSES + 3 * j + 1, block)
+        change += right * load(work, RESPONSES + 3 * j + 2, block)
+        a = load(work, DIFFUSIVITY + j, block)
+        correction = change * load(work, SLOWNESS + j, block)
+        store(work, POINT_EXCESS + j, block, load(work, POINT_EXCESS + j, block) + correction)
+        store(work, FLUX + j, block, change * per_width)
+        store(work, CARRIED + j, block, change * load(work, ADVECTION + j, block))
+        # A fast process smooths that term away locally, but not the mass that it adds.
+        swept = load(work, ADVECTION + j, block) * a * step * per_width
+        felt = (1.0 + load(work, SHARE, block) * a * damping) / (
+            1.0 + a * damping + absolute(swept)
+        )
+        neglected += change * correction * felt * load(work, STRICTNESS + j, block)
+    store(work, NEGLECTED, block, step * neglected)
+    add_divergence(work, FLUX, NODE_RATE, block)
+    add_to_nodes(work, CARRIED, NODE_RATE, block)
+    for side in range(2):
+        seen = load(work, SEEN + 3 * side, block) + left * load(work, SEEN + 3 * side + 1, block)
+        seen += right * load(work, SEEN + 3 * side + 2, block)
+        row, lift = NODE_RATE + side * DEGREE, (2 * side - 1) * END_LIFT * per_width
+        store(work, row, block, load(work, row, block) + lift * seen)

@@ -1,0 +1,168 @@
+"""The law a moment after the start, from its short-time expansion."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import bare, internal
+from fpgen.runtime.line.basis import (
+    DEGREE,
+    INTEGRAL_TO_NODES,
+    POINT_WEIGHTS,
+    POINTS,
+    POINTS_TO_NODES,
+    SIZE,
+    SLOPE_AT_POINTS,
+    interpolation_weights,
+)
+from fpgen.runtime.line.mapping import locate
+from fpgen.runtime.line.march.levels import depth_unit, window_depth
+from fpgen.runtime.line.march.mesh import EXCESS, LOG, UNSETTLED, Mesh, is_kink, jump_at
+from fpgen.runtime.line.march.problem import (
+    Clock,
+    LineEffort,
+    LineProblem,
+    Span,
+    clock_at,
+    coefficients,
+    coefficients_at,
+)
+
+_PANELS = 4
+_OFFSETS = np.array([0.13, -0.04, -0.15, 0.05])
+"""Of the middle edge. On the same panels, two marches would share an error and not see it."""
+
+
+@internal
+def first_mesh(
+    problem: LineProblem, effort: LineEffort, span: Span, horizon: float
+) -> tuple[Mesh, float]:
+    """The mesh and its age, which is so small that the coefficients barely change across it."""
+    deviations = math.sqrt(
+        2.0 * (window_depth(effort) + 3.0 * depth_unit(effort) - effort.log_survival)
+    )
+    age, first_deviation = 0.3 * horizon * math.sqrt(effort.tolerance), math.nan
+    offset = _OFFSETS[int(-math.log2(effort.tolerance) / 3.0) % _OFFSETS.size]
+    x0, _, _, jacobian, _ = locate(problem.mapping, 0.0)
+    rounding = 1e-10 * abs(x0) / jacobian
+    while True:
+        clock = clock_at(problem, span, 0.5 * age)
+        deviation = math.sqrt(2.0 * coefficients_at(problem, 0.0, clock)[0] * age)
+        edges = _edges(problem, deviations * deviation, offset)
+        where = np.empty((edges.size - 1) * DEGREE)
+        for index in range(where.size):
+            k, j = divmod(index, DEGREE)
+            where[index] = edges[k] + 0.5 * (edges[k + 1] - edges[k]) * (1.0 + POINTS[j])
+        rows = coefficients(problem, where, clock)
+        spread, shear, drift = 0.0, 0.0, 0.0
+        for index in range(where.size):
+            moved = rows[0, index] * rows[1, index] * age / deviation
+            spread = _larger(spread, abs(math.log(rows[0, index] / rows[0, 0])))
+            shear = _larger(shear, abs(moved - rows[0, 0] * rows[1, 0] * age / deviation))
+            drift = _larger(drift, abs(moved))
+        bend = (spread + shear) / (2.0 * deviations)
+        excess = _larger(bend / effort.tolerance**0.4, bend * drift / effort.tolerance**0.75)
+        excess = _larger(excess, max(2.0 * drift, 2.0 * spread))
+        if problem.time_dependent:
+            excess = _larger(excess, _bend_in_time(problem, span, age, horizon) / effort.tolerance)
+        if math.isnan(first_deviation) and drift < 0.5:
+            first_deviation = deviation
+        # Across a jump in the noise the excess never falls, but the start is soon forgotten.
+        # The mesh stays wide enough for the state's floats to tell the two sides apart.
+        point = effort.tolerance * first_deviation
+        point = max(0.01 * point, min(rounding, 30.0 * point))
+        forgotten = edges.size > _PANELS + 1 and deviation < point
+        if excess <= 1.0 or forgotten or not age > 1e-290:
+            return _expansion(problem, edges, rows, age, clock), age
+        age /= min(max(excess, 1.5), 100.0) if excess == excess else 100.0
+
+
+@internal
+def _bend_in_time(problem: LineProblem, span: Span, age: float, horizon: float) -> float:
+    """The error from taking the coefficients at half the age, as when they are powers of t."""
+    drift, pace = 0.0, 0.0
+    for share, weight in ((0.02, 1.0), (0.5, -2.0), (0.98, 1.0)):
+        a, q = coefficients_at(problem, 0.0, clock_at(problem, span, share * age))
+        drift, pace = drift + weight * a * q * age, pace + weight * a * age
+    spread = horizon * coefficients_at(problem, 0.0, clock_at(problem, span, 0.5 * horizon))[0]
+    return 3.0 * max(abs(pace) / spread, abs(drift) / math.sqrt(spread))
+
+
+@bare
+def _larger(first: float, second: float) -> float:
+    """`max` that keeps a NaN."""
+    return second if second > first or math.isnan(second) else first
+
+
+@internal
+def _edges(problem: LineProblem, radius: float, offset: float) -> Array:
+    edges, count = np.empty(_PANELS + 1 + problem.kinks.size), 1
+    edges[0] = -radius
+    for k in range(1, _PANELS + 1):
+        edge = radius * (2.0 * k / _PANELS - 1.0 + offset * (1.0 - abs(2.0 * k / _PANELS - 1.0)))
+        for kink in problem.kinks:
+            if edges[count - 1] < kink < edge:
+                edges[count] = kink
+                count += 1
+        edges[count] = edge
+        count += 1
+    return edges[:count]
+
+
+@internal
+def _expansion(problem: LineProblem, edges: Array, rows: Array, age: float, clock: Clock) -> Mesh:
+    """log p = -z²/(4 age) + ∫q/2 - log(a)/4 + constant, where z = ∫dv/√a."""
+    panels = edges.size - 1
+    fields, z = np.zeros((3, panels, SIZE)), np.zeros((panels, SIZE))
+    log, weights = fields[LOG], np.empty(SIZE)
+    origin = 0.0
+    for k in range(panels):
+        half = 0.5 * (edges[k + 1] - edges[k])
+        for i in range(SIZE):
+            z[k, i] = z[k - 1, DEGREE] if k else 0.0
+            for j in range(DEGREE):
+                a, q = rows[0, k * DEGREE + j], rows[1, k * DEGREE + j]
+                z[k, i] += half * INTEGRAL_TO_NODES[i, j] / math.sqrt(a)
+                log[k, i] += 0.5 * half * INTEGRAL_TO_NODES[i, j] * q
+                log[k, i] -= 0.25 * POINTS_TO_NODES[i, j] * math.log(a / rows[0, k * DEGREE])
+        shift = -log[k, 0] + (log[k - 1, DEGREE] if k else 0.0)
+        if k and is_kink(problem, edges[k]):
+            shift += jump_at(problem, edges[k], half, clock)
+        for i in range(SIZE):
+            log[k, i] += shift
+        if edges[k] <= 0.0 < edges[k + 1]:
+            interpolation_weights(-edges[k] / half - 1.0, weights)
+            for i in range(SIZE):
+                origin += weights[i] * z[k, i]
+    for k in range(panels):
+        half = 0.5 * (edges[k + 1] - edges[k])
+        for i in range(SIZE):
+            log[k, i] -= (z[k, i] - origin) ** 2 / (4.0 * age)
+        for j in range(DEGREE):
+            excess = -rows[1, k * DEGREE + j]
+            for m in range(SIZE):
+                excess += SLOPE_AT_POINTS[j, m] * log[k, m] / half
+            for i in range(SIZE):
+                fields[EXCESS, k, i] += POINTS_TO_NODES[i, j] * excess
+    log_mass = math.log(_mass(edges, log, math.sqrt(2.0 * rows[0, 0] * age)))
+    for k in range(panels):
+        for i in range(SIZE):
+            log[k, i] -= log_mass
+    return Mesh(edges, fields, np.zeros((2, UNSETTLED + 1)))
+
+
+@internal
+def _mass(edges: Array, log: Array, deviation: float) -> float:
+    total, weights = 0.0, np.empty(SIZE)
+    for k in range(edges.size - 1):
+        length = edges[k + 1] - edges[k]
+        pieces = min(int(length / deviation) + 1, 10_000)
+        for piece in range(pieces):
+            for j in range(DEGREE):
+                interpolation_weights((2.0 * piece + 1.0 + POINTS[j]) / pieces - 1.0, weights)
+                value = 0.0
+                for i in range(SIZE):
+                    value += weights[i] * log[k, i]
+                total += 0.5 * length / pieces * POINT_WEIGHTS[j] * math.exp(value)
+    return total

@@ -1,0 +1,123 @@
+"""Marches a law with ever tighter control until two marches agree within the tolerance."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.line.comparison import EASE, compared
+from fpgen.runtime.line.mapping import CoordinateMap
+from fpgen.runtime.line.march.problem import LineEffort
+from fpgen.runtime.line.march.result import BULK_DEPTH
+from fpgen.runtime.line.march.run import LineSolution, MarchFailed, march
+from fpgen.runtime.line.model import LineGeometry, LineModel
+
+PROMISED_DEPTH = 1_000.0
+"""Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""
+REMOTE_DEPTH = 30_000.0
+DEEPEST = 1_000_000.0
+"""Beyond this the log density is extrapolated."""
+
+_LEAST_LOG_SURVIVAL = math.log(1e-6)
+TIGHTEST = 1e-12
+_MOST_MARCHES = 6
+_TIGHTENING = 8.0
+
+
+def solve(
+    model: LineModel,
+    geometry: LineGeometry,
+    mapping: CoordinateMap,
+    t0: float,
+    durations: Sequence[float],
+    tol: float,
+    depth: float = BULK_DEPTH,
+    smallest_atoms: tuple[float, float] = (1.0, 1.0),
+    proven: LineEffort | None = None,
+) -> list[LineSolution]:
+    """The laws from the mapping's origin at `t0`, after each of the increasing `durations`.
+
+    A march with the effort `proven` needs no other to compare with, if it sees nothing amiss.
+    """
+    problem = model.problem(geometry, mapping, t0, durations[0])
+
+    def outlook(law: LineSolution, effort: LineEffort) -> tuple[LineEffort, bool]:
+        """The effort that a law calls for, and whether its own march looked deep enough."""
+        survival = max(min(law.log_mass, 0.0), _LEAST_LOG_SURVIVAL)
+        lookout = _lookout(model, law, t0, durations[-1])
+        shortfall = effort.log_survival - survival + lookout - effort.lookout
+        return effort._replace(log_survival=survival, lookout=lookout), shortfall < 5.0
+
+    if proven is not None:
+        with contextlib.suppress(MarchFailed):
+            laws = list(march(problem, proven, geometry.jumps, durations))
+            if max(law.error for law in laws) <= EASE * tol and outlook(laws[-1], proven)[1]:
+                return laws
+    effort = LineEffort(_first_tolerance(tol), depth, 0.0, smallest_atoms)
+    # A remote solution serves only points beyond PROMISED_DEPTH.
+    least_allowed = PROMISED_DEPTH / 10 if depth >= REMOTE_DEPTH else 1.0
+    previous: list[LineSolution] = []
+    comparable = False
+    reached, reason = math.inf, "rounding errors are larger than that"
+    for _ in range(_MOST_MARCHES):
+        if effort.tolerance < TIGHTEST:
+            break
+        tightening = _TIGHTENING
+        try:
+            current = list(march(problem, effort, geometry.jumps, durations))
+        except MarchFailed as failure:
+            reason = failure.reason
+            if failure.hopeless:
+                break
+        else:
+            if comparable:
+                current = [
+                    compared(old, new, tol, least_allowed)
+                    for old, new in zip(previous, current, strict=True)
+                ]
+                error = max(solution.error for solution in current)
+                if error <= tol:
+                    return current
+                reached, reason = min(reached, error), "finer solutions do not agree that closely"
+                tightening = min(max(tightening, error / tol), 100.0)
+            previous = current
+            effort, comparable = outlook(current[-1], effort)
+            tightening = tightening if comparable else 1.0
+        effort = effort._replace(tolerance=effort.tolerance / tightening)
+    advice = (
+        f"It reached {reached:.1e}: pass a tol above that."
+        if reached < 1
+        else "Try a larger tol. The manual's page on accuracy lists the models that end like this."
+    )
+    raise AccuracyError(
+        f"The law of {model.name} from x0={mapping.origin:.6g} at t={t0 + durations[-1]:.6g} "
+        f"could not be solved to tol={tol:g}: {reason}. {advice}",
+        reached,
+    )
+
+
+def proven_effort(solved: Sequence[Sequence[LineSolution]], tol: float) -> LineEffort | None:
+    """What `solve` needed for these laws, if each met `tol` with ease and at the first try."""
+    efforts = [laws[-1].effort for laws in solved]
+    if any(law.error > EASE * tol for laws in solved for law in laws) or any(
+        effort.tolerance != _first_tolerance(tol) / _TIGHTENING for effort in efforts
+    ):
+        return None
+    return efforts[0]._replace(
+        log_survival=min(effort.log_survival for effort in efforts),
+        lookout=max(effort.lookout for effort in efforts),
+    )
+
+
+def _first_tolerance(tol: float) -> float:
+    return min(0.3 * tol, 1e-4)
+
+
+def _lookout(model: LineModel, law: LineSolution, t0: float, duration: float) -> float:
+    """Given very many tries, a process crosses a barrier that is deeper than a usual window."""
+    if law.mesh is None or law.log_mass < -1:
+        return 0.0
+    edges = law.mesh.edges
+    slowest = model.coefficients(law.mapping, edges, t0 + duration)[0].min()
+    tries = slowest * duration * (16 / (edges[-1] - edges[0])) ** 2
+    return max(math.log(max(tries, 1.0)) - 7.0, 0.0)

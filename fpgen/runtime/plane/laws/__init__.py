@@ -1,0 +1,1 @@
+"""Solved laws: how they are checked, evaluated and drawn from."""

@@ -1,0 +1,152 @@
+"""The law of a 2-D diffusion at one time, from the adaptive solver."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.diagnostics import Diagnostics
+from fpgen.runtime.plane.laws.density import TAILS, Density
+from fpgen.runtime.plane.laws.log_surface import on_meshes
+from fpgen.runtime.plane.laws.mesh_surface import MeshSurface
+from fpgen.runtime.plane.laws.rejection import PlaneEnvelope, build_envelope, draw
+from fpgen.runtime.plane.model.bound import PlaneModel
+from fpgen.runtime.plane.model.problem import problem_from
+
+
+def transition_logpdf(
+    model: PlaneModel, x0: Array, x1: Array, t0: Array, t: Array, tol: float
+) -> Array:
+    """For rows of steps. Each distinct start and time is one solve."""
+    if not model.time_dependent:
+        t0, t = np.zeros_like(t), t - t0
+    steps, which = np.unique(np.column_stack([x0, t0, t]), axis=0, return_inverse=True)
+    result = np.empty(t.size)
+    for k, step in enumerate(steps):
+        law, mine = PlaneTransition(model, step[:2], step[2], step[3], tol), which.ravel() == k
+        result[mine] = law.log_likelihood(x1[mine])
+    return result
+
+
+class PlaneTransition:
+    def __init__(self, model: PlaneModel, x0: Array, t0: float, t: float, tol: float) -> None:
+        self.model, self.x0, self.t0, self.t, self.tol = model, x0, t0, t, tol
+        self.problem = problem_from(model, x0, t0, t, tol)
+        self.density = Density(self.problem, tol)
+
+    def __repr__(self) -> str:
+        return f"the law of {self.model!r} from x0={self.x0.tolist()} at t={self.t:g}"
+
+    @property
+    def regions(self) -> dict[tuple[float | None, float | None], float]:
+        masses, problem = self.density.bulk.fine.wall_masses(), self.problem
+        places = [
+            {1: None} | {2 * k: ends[k] for k in range(2) if kinds[k] == "absorbing"}
+            for ends, kinds in zip(
+                problem.model.domain.tolist(), problem.geometry.kinds, strict=True
+            )
+        ]
+        return {
+            (first, second): min(max(float(masses[i, j]), 0.0), 1.0)
+            for i, first in places[0].items()
+            for j, second in places[1].items()
+        }
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        solution = self.density.bulk
+        surface = solution.fine
+        return Diagnostics(surface.scheme, surface.nodes, surface.steps, solution.error, self.tol)
+
+    @property
+    def acceptance(self) -> float:
+        return self._cells.acceptance
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        return draw(self.drawn, self._cells, count, generator)
+
+    @functools.cached_property
+    def drawn(self) -> MeshSurface:
+        return on_meshes(self.density.bulk.fine)
+
+    @functools.cached_property
+    def _cells(self) -> PlaneEnvelope:
+        return build_envelope(self.drawn)
+
+    def is_absorbed(self, x: Array) -> Mask:
+        """For each coordinate of each state."""
+        absorbing = np.array(self.problem.geometry.kinds) == "absorbing"
+        return ((x[..., None] == self.model.domain) & absorbing).any(axis=-1)
+
+    def logpdf(self, x: Array, remote: bool = True) -> Array:
+        rows = x.reshape(-1, 2)
+        if self.is_absorbed(self.x0).any():
+            return np.where(np.isnan(x).any(axis=-1), np.nan, -np.inf)
+        return self._confirmed(rows, *self.density.log_density(rows, remote)).reshape(x.shape[:-1])
+
+    def log_likelihood(self, x: Array) -> Array:
+        """For rows of states: the log density inside, along an edge, or a corner's probability."""
+        stuck, domain = self.is_absorbed(x), self.model.domain
+        walled = stuck.any(axis=1)
+        result = np.full(len(x), -np.inf)
+        result[~walled] = self.logpdf(x[~walled])
+        walled &= ((x >= domain[:, 0]) & (x <= domain[:, 1]) & np.isfinite(x)).all(axis=1)
+        walled &= ((x == self.x0) | ~self.is_absorbed(self.x0)).all(axis=1)
+        if walled.any():
+            on_walls = self.density.log_on_walls(x[walled], stuck[walled])
+            result[walled] = self._confirmed(x[walled], *on_walls)
+        return result
+
+    def _confirmed(self, x: Array, values: Array, doubtful: Mask) -> Array:
+        if doubtful.any():
+            warnings.warn(
+                f"The density at {doubtful.sum()} of these points, such as "
+                f"{x[doubtful][0].tolist()}, lies too far out in the tails of {self!r} to be "
+                f"solved to tol={self.tol:g}. Those values are estimates.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        return values
+
+    def _is_long_tailed(self) -> bool:
+        """Whether, far out, the noise or the map from the solver's coordinate stretches a tail."""
+        problem, (centre, covariance) = self.problem, self.density.bulk.fine.spread
+        unshear = np.array([[1.0, 0.0], [problem.shear, 1.0]])
+        centre, widths = unshear @ centre, np.sqrt(np.diag(unshear @ covariance @ unshear.T))
+        for index, side in np.argwhere(np.isinf(problem.model.domain)).tolist():
+            v = np.tile(centre[:, None], 3)
+            v[index] += (2 * side - 1) * widths[index] * np.array([0.0, 3.25, 6.5])
+            v[index] = np.clip(v[index], *problem.geometry.axes[index].walls)
+            with np.errstate(all="ignore"):
+                x = problem.geometry.states(index, v[index])
+                noise = np.abs(problem.model.motion_at(problem.geometry, v, self.t)[1][index])
+                is_quadratic_at_most = abs(x[2] - x[0]) <= 4.5 * abs(x[1] - x[0]) < np.inf
+            if not (is_quadratic_at_most and noise[2] < 1.4 * noise[1]):
+                return True
+        return False
+
+    def moment(self, order: int) -> Array:
+        """Long tails can decide a moment, so it is taken from deeper solutions until two agree."""
+        long_tailed, shallower = self._is_long_tailed(), np.array(np.nan)
+        for tail in TAILS:
+            if (solution := self.density.solution(tail)) is None:
+                break
+            fine, coarse = solution.fine.moments(), solution.coarse.moments()
+            widths = np.sqrt(np.abs(np.diag(fine[1])))
+            # A law that is all but absorbed has hardly any width to measure the error against.
+            lengths = np.nan_to_num(np.diff(self.model.domain)[:, 0], posinf=0)
+            widths += 1e-3 * lengths * (solution.fine.mass < 0.5)
+            scale = widths if order == 1 else np.outer(widths, widths)
+            error = np.abs(fine[order - 1] - coarse[order - 1])
+            if long_tailed:
+                # Both marches cut a long tail short alike. Each depth leaves out far less of it.
+                error = np.maximum(error, np.abs(fine[order - 1] - shallower) / 3)
+            if (error <= self.tol * scale).all():
+                return fine[order - 1]
+            shallower = fine[order - 1]
+        raise AccuracyError(
+            f"The {'mean' if order == 1 else 'covariance'} of this law is decided by tails too far "
+            "out to solve. Use the quantiles of a sample in its place."
+        )

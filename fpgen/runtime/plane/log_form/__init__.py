@@ -1,0 +1,1 @@
+"""The march of a log density as one Chebyshev series, while it is far from walls."""

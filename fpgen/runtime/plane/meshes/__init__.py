@@ -1,0 +1,1 @@
+"""The march of a density on spectral elements, in alternating directions."""

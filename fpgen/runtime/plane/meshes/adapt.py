@@ -1,0 +1,174 @@
+"""Judges how well a pair of meshes holds a law, and lays out better ones."""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import compiled
+from fpgen.runtime.plane.algebra import interpolated, sort
+from fpgen.runtime.plane.meshes.elements import OPEN
+from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
+from fpgen.runtime.plane.meshes.mesh import ElementMesh, MeshEnd, Meshes
+from fpgen.runtime.plane.model.problem import PlaneProblem
+
+Window = tuple[float, float]
+
+# The room left between the law and the edge of its window, as shares of the law's width.
+_LEAST_ROOM, _ROOM = 0.04, 0.2
+# Roughness measures a term that is kept, which is far larger than those that are lost.
+_ALLOWANCE = 10.0
+_GRADING = 0.8
+_FEWEST_ELEMENTS = 3
+_MOST_NODES, _MOST_ALONG_AN_AXIS = 400_000, 2_000
+
+
+def window_around(problem: PlaneProblem, index: int, extent: Window, room: float) -> Window:
+    """A window that comes close to a wall is taken up to it."""
+    (lower, upper), walls = extent, problem.geometry.axes[index].walls
+    width = upper - lower
+    return (
+        walls[0] if lower - 1.5 * room * width <= walls[0] else lower - room * width,
+        walls[1] if upper + 1.5 * room * width >= walls[1] else upper + room * width,
+    )
+
+
+def lay_out(
+    problem: PlaneProblem, index: int, window: Window, places: Array, sizes: Array
+) -> Array:
+    """Edges across a window, for elements that have about the given sizes at the given places."""
+    (lower, upper), walls = window, problem.geometry.axes[index].walls
+    margins = [0.01 * (upper - lower) * (end not in walls) for end in window]
+    breaks = problem.geometry.breaks[index].tolist()
+    inner = [each for each in breaks if lower + margins[0] < each < upper - margins[1]]
+    return _edges_through(np.array([lower, *inner, upper]), places, sizes)
+
+
+@compiled
+def _edges_through(fixed: Array, places: Array, wanted: Array) -> Array:
+    sizes, knots = np.empty(places.size), np.empty(fixed.size + places.size)
+    for k in range(places.size):
+        sizes[k] = (fixed[-1] - fixed[0]) / _FEWEST_ELEMENTS
+        for other in range(places.size):
+            sizes[k] = min(sizes[k], wanted[other] + _GRADING * abs(places[k] - places[other]))
+        knots[k] = min(max(places[k], fixed[0]), fixed[-1])
+    for k in range(fixed.size):
+        knots[places.size + k] = fixed[k]
+    sort(knots)
+    # The number of elements that are needed below each v.
+    v, counted = np.empty(4 * knots.size - 3), np.zeros(4 * knots.size - 3)
+    v[0] = knots[0]
+    for k in range(1, v.size):
+        piece = (k - 1) // 4
+        v[k] = knots[piece + 1] - (knots[piece + 1] - knots[piece]) * (piece + 1 - k / 4)
+        size = interpolated((v[k] + v[k - 1]) / 2, places, sizes)
+        counted[k] = counted[k - 1] + (v[k] - v[k - 1]) / size
+    edges, used = np.empty(_MOST_ALONG_AN_AXIS * fixed.size), 0
+    for k in range(fixed.size - 1):
+        start, stop = interpolated(fixed[k], v, counted), interpolated(fixed[k + 1], v, counted)
+        count = math.ceil(min(stop - start - 0.1, _MOST_ALONG_AN_AXIS)) if stop > start + 1 else 1
+        for n in range(count):
+            edges[used + n] = interpolated(start + (stop - start) * n / count, counted, v)
+        edges[used] = fixed[k]
+        used += count
+    edges[used] = fixed[-1]
+    return edges[: used + 1]
+
+
+def meshes_on(problem: PlaneProblem, edges: list[Array], degree: int, clock: float) -> Meshes:
+    sizes = [(each.size - 1) * degree for each in edges]
+    if max(sizes) > _MOST_ALONG_AN_AXIS or math.prod(sizes) > _MOST_NODES:
+        raise problem.failure(
+            f"after t={clock:.6g} it needs too fine a grid, as does a process that explodes"
+        )
+
+    def mesh(index: int) -> ElementMesh:
+        others = (edges[1 - index][1:] + edges[1 - index][:-1]) / 2
+        lower, upper = (
+            problem.wall(index, side, others, clock)
+            if edges[index][-side] == wall
+            else MeshEnd(OPEN)
+            for side, wall in enumerate(problem.geometry.axes[index].walls)
+        )
+        return ElementMesh(edges[index], (lower, upper), degree)
+
+    return mesh(0), mesh(1)
+
+
+class ErrorIndicators:
+    """Whether a law fits its meshes, and edges that would suit it better."""
+
+    def __init__(
+        self, problem: PlaneProblem, error_norm: ErrorNorm, tolerance: float, elapsed: float
+    ) -> None:
+        self._problem, self._error_norm = problem, error_norm
+        self._roughness = [each / (_ALLOWANCE * tolerance) for each in error_norm.roughness]
+        self._extents = [error_norm.extent(k) for k in range(2)]
+        walls = [(k, side) for k in range(2) for side in error_norm.meshes[k].uneven_sides]
+        for index, side in walls:
+            self._roughness[index][-side] = 0.0
+        self.spoilt = not (self._roughest() < 3 and error_norm.leaked < 3)
+        self.is_unshaped = False
+        for index, side in walls:
+            self._judge_wall(index, side, elapsed)
+        self.spoilt |= self.is_unshaped and elapsed == problem.duration
+        self.strained = self._roughest() > 1 or any(map(self._is_cramped, (0, 1)))
+
+    def _roughest(self) -> float:
+        return max(self._roughness[0].tolist() + self._roughness[1].tolist())
+
+    def _judge_wall(self, index: int, side: int, elapsed: float) -> None:
+        """The shape on an uneven wall matters only at the end, and settles in the time that it
+        takes to cross the element. So that element narrows as the time runs out."""
+        problem, error_norm, clock = self._problem, self._error_norm, self._problem.t0 + elapsed
+        mesh, other = error_norm.meshes[index], error_norm.meshes[1 - index]
+        powers = problem.wall_powers(index, side, other.nodes, clock)
+        misfit = error_norm.misfit(index, side, powers) / error_norm.effort.tolerance
+        self.is_unshaped |= misfit > 1
+        place = (mesh.probes[-side, :1], other.probes[0, -1:])[:: 1 - 2 * index]
+        diffusivity = problem.motion(place, clock)[1][index].item()
+        reach = math.sqrt(diffusivity * (problem.duration - elapsed))
+        # The misfit goes like the square of the element's size.
+        excess = min(math.sqrt(2 * misfit), 2 * mesh.halves[-side] / (reach + 1e-300), 10.0)
+        self._roughness[index][-side] = excess**mesh.degree
+
+    def is_wasteful(self) -> bool:
+        shares = []
+        for index, mesh in enumerate(self._error_norm.meshes):
+            window, sizes = self._window(index), self._sizes(index)
+            ends = np.minimum(np.maximum(mesh.edges, window[0]), window[1])
+            needed = sum(((ends[1:] - ends[:-1]) / sizes).tolist())
+            shares.append(max(needed + 1, _FEWEST_ELEMENTS) / mesh.count)
+        return math.prod(shares) < 0.6
+
+    def edges(self) -> list[Array]:
+        edges = []
+        for index, mesh in enumerate(self._error_norm.meshes):
+            window, sizes = self._window(index), self._sizes(index)
+            if self.spoilt:  # the new meshes must hold the law from before the step as well
+                window = min(window[0], mesh.edges[0]), max(window[1], mesh.edges[-1])
+                sizes = np.minimum(sizes, 2.2 * mesh.halves)
+            centres = mesh.edges[:-1] + mesh.halves
+            edges.append(lay_out(self._problem, index, window, centres, sizes))
+        return edges
+
+    def _window(self, index: int) -> Window:
+        if (extent := self._extents[index]) is None:
+            edges = self._error_norm.meshes[index].edges
+            return edges[0], edges[-1]
+        return window_around(self._problem, index, extent, _ROOM)
+
+    def _is_cramped(self, index: int) -> bool:
+        if (extent := self._extents[index]) is None:
+            return False
+        edges = self._error_norm.meshes[index].edges
+        lower, upper = window_around(self._problem, index, extent, _LEAST_ROOM)
+        return bool(lower < edges[0] or upper > edges[-1])
+
+    def _sizes(self, index: int) -> Array:
+        mesh = self._error_norm.meshes[index]
+        growth = (0.2 / np.maximum(self._roughness[index], 1e-9)) ** (1 / mesh.degree)
+        sizes = 2 * mesh.halves * np.minimum(np.maximum(growth, 0.4), 1.6)
+        # The law moves, so an element is made ready for what its neighbours hold.
+        padded = np.concatenate([sizes[:1], sizes, sizes[-1:]])
+        return np.minimum(sizes, 2.2 * np.minimum(padded[:-2], padded[2:]))

@@ -1,0 +1,149 @@
+"""How the coefficients change with time within a transition, or a step of the paths.
+
+A scheme sees them only at its own evenly spaced times, and so does the measurement of its error.
+Both would miss a pulse between those times, or a cycle in step with them. So each step is scanned
+at many uneven times, and cut into stretches on which the coefficients are polynomials of time.
+"""
+
+import functools
+import heapq
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import compiled
+from fpgen.runtime.plane.model.handle import SCRATCH, ModelHandle, motion
+
+DEGREE = 7
+_MOST_STRETCHES = 2**13
+
+_SAMPLES_IN_A_RUN, _FEWEST_SAMPLES = 2**13, 32
+# Roberts' sequence, which fills a square evenly and has no symmetry for a drift to vanish by.
+_SCATTER = (0.5 + np.arange(1, 16)[:, None] * [0.7548776662466927, 0.5698402909980532]) % 1
+_PHASES = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
+_REMEMBERED = 64
+
+
+@dataclass(frozen=True)
+class Stretches:
+    knots: Array
+    kind: int
+    """Steps of one kind have much the same coefficients, so one measurement serves them all."""
+
+
+class Schedule:
+    def __init__(self, handle: ModelHandle, span: float, tol: float) -> None:
+        self._handle, self._span, self._tol = handle, span, tol
+        self._kinds: dict[bytes, list[Stretches]] = {}
+        self._numbers = itertools.count()
+
+    def stretches(self, v: Array, knots: Array) -> Stretches:
+        """For a step from the starts `v`, with a knot on each jump."""
+        probes, noise = self._probes(v, knots)
+        # What moves the law by about its own width, if it lasts for the whole step.
+        units = np.stack([noise / math.sqrt(knots[-1] - knots[0]), noise])
+        finer = self._resolved(probes, units, knots)
+        return Stretches(finer, self._kind(probes, units, finer))
+
+    def _samples(self, start: float, stop: float) -> int:
+        wanted = max(_SAMPLES_IN_A_RUN * (stop - start) / self._span, _FEWEST_SAMPLES)
+        return 2 ** math.ceil(math.log2(wanted) - 1e-6)
+
+    def _probes(self, v: Array, knots: Array) -> tuple[Array, Array]:
+        """States across the region that the step may reach, and the typical noise."""
+        length = knots[-1] - knots[0]
+        lower, upper = np.transpose([axis.walls for axis in self._handle.axes])
+        clocks = knots[0] + length * _sampling(self._samples(knots[0], knots[-1]))[0]
+
+        def off_walls(places: Array, gap: Array) -> Array:
+            gap = np.minimum(gap, (upper - lower) / 16)
+            return np.clip(places, lower + gap, upper - gap)
+
+        centre = off_walls(v.mean(axis=0)[None], np.full(2, 1e-6))
+        noise = typical_noise(self._handle, centre[0], clocks, np.ones(clocks.size))
+        spread = noise * math.sqrt(length)
+        centre = off_walls(centre, spread / 4)
+        drift = _table(self._handle, centre, clocks)[:, 0, 0]
+        travel = np.cumsum(drift, axis=0) * length / clocks.size
+        low = off_walls(v.min(axis=0) + travel.min(axis=0, initial=0) - 3 * spread, spread / 4)
+        high = off_walls(v.max(axis=0) + travel.max(axis=0, initial=0) + 3 * spread, spread / 4)
+        return np.vstack([centre, low + (high - low) * _SCATTER]), noise
+
+    def _resolved(self, probes: Array, units: Array, knots: Array) -> Array:
+        """Halves the worst stretch until what the polynomials leave out cannot matter."""
+        length = knots[-1] - knots[0]
+
+        def judged(start: float, stop: float) -> tuple[float, float, float]:
+            if stop - start < 1e-13 * max(abs(start), abs(stop), length):
+                return 0.0, start, stop
+            shares, basis = _sampling(self._samples(start, stop))
+            table = _table(self._handle, probes, start + (stop - start) * shares) / units
+            table = table.reshape(shares.size, -1)
+            misfit = np.abs(table - basis @ (basis.T @ table)).max(axis=0)
+            # A probe may lie where the drift is vast, and no path goes.
+            misfit -= 1e-8 * np.abs(table).max(axis=0)
+            return -max(misfit.max(), 0.0) * (stop - start) / length, start, stop
+
+        heap = sorted(itertools.starmap(judged, itertools.pairwise(knots.tolist())))
+        while -math.fsum(entry[0] for entry in heap) > 0.1 * self._tol:
+            if len(heap) > _MOST_STRETCHES + knots.size:
+                raise AccuracyError(
+                    f"The coefficients change too often between t={knots[0]:g} and "
+                    f"t={knots[-1]:g} for one step to meet tol={self._tol:g}. Check the units of "
+                    "time, or pass times that are closer together."
+                )
+            for _ in range(1 + len(heap) // 16):
+                _, start, stop = heapq.heappop(heap)
+                heapq.heappush(heap, judged(start, (start + stop) / 2))
+                heapq.heappush(heap, judged((start + stop) / 2, stop))
+        return np.unique([entry[1:] for entry in heap])
+
+    def _kind(self, probes: Array, units: Array, knots: Array) -> int:
+        """That of an earlier step that was cut alike and had like coefficients, or a new one."""
+
+        def parts(knots: Array) -> tuple[Array, Array]:
+            """Apart, so that a strong even drift cannot mask a change in the uneven part."""
+            clocks = (knots[:-1, None] + np.diff(knots)[:, None] * _PHASES).ravel()
+            table = _table(self._handle, probes, clocks) / units
+            return table[:, :1], table - table[:, :1]
+
+        pattern = np.round(np.log2(np.diff(knots) / (knots[-1] - knots[0]))).astype(np.int8)
+        earlier, own = self._kinds.setdefault(pattern.tobytes(), []), parts(knots)
+        allowed = [0.05 + 0.25 * np.abs(part).max(axis=0) for part in own]
+        for index, other in enumerate(earlier):
+            pairs = zip(own, parts(other.knots), allowed, strict=True)
+            if all((np.abs(new - old) <= most).all() for new, old, most in pairs):
+                earlier.insert(0, earlier.pop(index))
+                return other.kind
+        earlier[:] = [Stretches(knots, next(self._numbers)), *earlier[:_REMEMBERED]]
+        return earlier[0].kind
+
+
+def typical_noise(handle: ModelHandle, v: Array, clocks: Array, weights: Array) -> Array:
+    """Its root mean square over time, at one state."""
+    return np.sqrt(weights @ _table(handle, v[None], clocks)[:, 0, 1] ** 2 / weights.sum())
+
+
+@functools.cache
+def _sampling(count: int) -> tuple[Array, Array]:
+    """Shares of a stretch that keep step with no cycle, and orthonormal polynomials on them."""
+    k = np.arange(count)
+    shares = (k + (k + 1) ** 2 * (math.sqrt(5) - 1) / 2 % 1) / count
+    return shares, np.linalg.qr(np.polynomial.legendre.legvander(2 * shares - 1, DEGREE))[0]
+
+
+@compiled
+def _table(handle: ModelHandle, probes: Array, clocks: Array) -> Array:
+    """By time and probe, the rows of the drift and the noise. Zero where they overflow."""
+    rows, table = np.empty(SCRATCH), np.empty((clocks.size, len(probes), 2, 2))
+    for i in range(clocks.size):
+        for j in range(len(probes)):
+            motion(handle, probes[j, 0], probes[j, 1], clocks[i], rows)
+            for row in range(2):
+                for k in range(2):
+                    table[i, j, row, k] = rows[row, k] if abs(rows[row, k]) < 1e150 else 0.0
+    return table

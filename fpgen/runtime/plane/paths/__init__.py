@@ -1,0 +1,1 @@
+"""The steps of paths with two coordinates."""

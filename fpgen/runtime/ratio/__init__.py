@@ -1,0 +1,1 @@
+"""Schemes that work on V, the target's density over the proposal's."""
