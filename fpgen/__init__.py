@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fpgen.api.fit import Fit
     from fpgen.api.law import Law
     from fpgen.api.loading import load
+    from fpgen.api.maximizing import maximize
     from fpgen.api.process import Process
     from fpgen.api.solver import Solver
     from fpgen.codegen.driver import build, generate
@@ -41,6 +42,7 @@ __all__ = [
     "derive",
     "generate",
     "load",
+    "maximize",
     "models",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "derive": "fpgen.symbolic.pde",
     "generate": "fpgen.codegen.driver",
     "load": "fpgen.api.loading",
+    "maximize": "fpgen.api.maximizing",
 }
 
 retired.register()

@@ -1,9 +1,11 @@
 """What a fit returns."""
 
 import math
-from dataclasses import dataclass, fields
+import warnings
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+from fpgen.inference.fitting import Maximum
 from fpgen.pickling import PublicCall
 
 
@@ -24,6 +26,9 @@ class Fit:
     message: str
     """How the search ended, and what to do if it ended badly."""
     process: Any
+    """The model at the estimates, or None after `fpgen.maximize`."""
+    covariance: Any = field(default=None, compare=False)
+    """Of the estimates, as a matrix in the order of `stderr`."""
 
     @property
     def aic(self) -> float:
@@ -36,11 +41,13 @@ class Fit:
             f"{name:<{width}}  {value:>13.{self._digits(name)}g}  {self._error_text(name):>10}"
             for name, value in self.params.items()
         ]
-        kernels = self.process._model.kernels
+        heading = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.4f}"
+        if self.process is not None:
+            kernels = self.process._model.kernels
+            heading = f"{kernels.name}: {heading}\n{kernels.equations}"
         return "\n".join(
             [
-                f"{kernels.name}: log-likelihood {self.loglik:.4f}, AIC {self.aic:.4f}",
-                kernels.equations,
+                heading,
                 f"{'parameter':<{width}}  {'estimate':>13}  {'std. error':>10}",
                 *rows,
                 self.message,
@@ -48,7 +55,7 @@ class Fit:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PublicCall("Fit"), tuple(getattr(self, field.name) for field in fields(self))
+        return PublicCall("Fit"), tuple(getattr(self, each.name) for each in fields(self))
 
     def _digits(self, name: str) -> int:
         """Six, or as many as it takes to reach the standard error."""
@@ -58,3 +65,12 @@ class Fit:
 
     def _error_text(self, name: str) -> str:
         return f"{self.stderr[name]:.3g}" if name in self.stderr else "fixed"
+
+
+def fit_of(best: Maximum, params: dict[str, float], process: Any) -> Fit:
+    """Wrap the end of a search, and warn the public call's caller if it did not converge."""
+    if not best.converged:
+        warnings.warn(best.message, RuntimeWarning, stacklevel=3)
+    return Fit(
+        params, best.stderr, best.loglik, best.converged, best.message, process, best.covariance
+    )

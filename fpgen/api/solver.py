@@ -2,17 +2,16 @@
 
 import difflib
 import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fpgen.api.fit import Fit
+from fpgen.api.fit import Fit, fit_of
 from fpgen.api.process import Process
 from fpgen.errors import InputError
-from fpgen.inference.fitting import Values, maximize
+from fpgen.inference.fitting import Values, find_maximum
 from fpgen.inference.likelihood import as_series
 from fpgen.pickling import PublicCall
 from fpgen.runtime.base.arguments import as_number, as_tolerance
@@ -87,19 +86,15 @@ class Solver:
             process = self(**held, **values)
             return process._model, process.logpdf, tolerance
 
-        best = maximize(
+        best = find_maximum(
             lambda values: series.loglik(*arguments(values)),
             guesses,
             self._by_name("bounds", bounds),
             _TYPICAL_ERROR * tolerance * series.size,
             lambda values: series.culprit(*arguments(values)),
         )
-        if not best.converged:
-            warnings.warn(best.message, RuntimeWarning, stacklevel=2)
         process = self(**held, **best.values)
-        return Fit(
-            process.parameters, best.stderr, best.loglik, best.converged, best.message, process
-        )
+        return fit_of(best, process.parameters, process)
 
     def simulate(
         self,

@@ -19,12 +19,13 @@ Values = dict[str, float]
 class Maximum(NamedTuple):
     values: Values
     stderr: Values
+    covariance: Array
     loglik: float
     converged: bool
     message: str
 
 
-def maximize(
+def find_maximum(
     loglik: Callable[[Values], float],
     start: dict[str, Any],
     bounds: dict[str, Any],
@@ -45,7 +46,7 @@ def maximize(
         minimum = search(cost)
         best = -cost(minimum.point)
     ending = _ending(minimum, names, cost.last_refusal)
-    return Maximum(named(minimum.point), named(minimum.stderr), best, *ending)
+    return Maximum(named(minimum.point), named(minimum.stderr), minimum.covariance, best, *ending)
 
 
 def _loglik_at_start(

@@ -35,11 +35,17 @@ _FLAT = 0.05
 class Minimum:
     point: Array
     outcome: Literal["converged", "stalled", "exhausted"]
-    stderr: Array
-    """Infinite along a flat direction. NaN on a bound or an edge, or short of convergence."""
+    covariance: Array
+    """A parameter that has no finite standard error has NaN in its row and column, except that
+    a flat direction puts infinity on the diagonal."""
     on_bound: Mask
     on_edge: Mask
     """Held back by points at which the model is invalid."""
+
+    @property
+    def stderr(self) -> Array:
+        """Infinite along a flat direction. NaN on a bound or an edge, or short of convergence."""
+        return np.sqrt(np.diag(self.covariance))
 
 
 def search(cost: Objective) -> Minimum:
@@ -47,7 +53,9 @@ def search(cost: Objective) -> Minimum:
     start = cost.best
     _find_magnitudes(cost)
     found = _Search(cost).run()
-    return replace(found, point=_with_signs_of(start, found.point, cost))
+    point = _with_signs_of(start, found.point, cost)
+    signs = np.where(point == found.point, 1.0, -1.0)
+    return replace(found, point=point, covariance=found.covariance * np.outer(signs, signs))
 
 
 def _with_signs_of(start: Array, point: Array, cost: Objective) -> Array:
@@ -86,7 +94,7 @@ class _Search:
         self._free, self._guess = np.zeros(size, bool), np.empty((0, size))
 
     def run(self) -> Minimum:
-        cost, unknown = self._cost, np.full(self._point.size, np.nan)
+        cost, unknown = self._cost, np.full((self._point.size,) * 2, np.nan)
         idle, settled_before, widest = 0, False, np.zeros(self._point.size)
         for _ in range(_ROUNDS):
             before = cost.least
@@ -109,7 +117,7 @@ class _Search:
                 gentle = np.abs(precise.hessian - model.hessian).max() < 0.02 * self._fraction**2
                 settled = decrement < self._fraction / 10 and not self._is_beaten()
                 if settled and (gentle or settled_before):
-                    return self._result("converged", self._stderr(precise))
+                    return self._result("converged", self._covariance(precise))
                 settled_before = settled
             if self._is_beaten():
                 self._point = cost.best
@@ -128,9 +136,9 @@ class _Search:
         )
 
     def _result(
-        self, outcome: Literal["converged", "stalled", "exhausted"], stderr: Array
+        self, outcome: Literal["converged", "stalled", "exhausted"], covariance: Array
     ) -> Minimum:
-        return Minimum(self._point, outcome, stderr, self._on_bound, self._on_edge)
+        return Minimum(self._point, outcome, covariance, self._on_bound, self._on_edge)
 
     def _geometry(self) -> Quadratic | None:
         """The objective as a function of the parameters that no bound or edge holds back."""
@@ -187,13 +195,16 @@ class _Search:
         """Directions with nothing to gain. To follow their noise would lead far from the start."""
         return np.maximum(np.abs(bends), np.abs(slopes)) < _FLAT * self._fraction**2
 
-    def _stderr(self, model: Quadratic) -> Array:
+    def _covariance(self, model: Quadratic) -> Array:
         bends, directions = np.linalg.eigh(model.hessian)
         steps, flat = directions.T @ model.basis, bends < _FLAT * self._fraction**2
-        stderr = np.sqrt(np.sum(steps[~flat] ** 2 / bends[~flat, None], axis=0))
+        covariance = steps[~flat].T @ (steps[~flat] / bends[~flat, None])
         moved = np.abs(steps[flat]) / self._steps
-        stderr[(moved > 0.02 * moved.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
-        return np.where(self._free, stderr, np.nan)
+        loose = self._free & (moved > 0.02 * moved.max(axis=1, keepdims=True)).any(axis=0)
+        known = self._free & ~loose
+        covariance[~np.outer(known, known)] = np.nan
+        covariance[loose, loose] = np.inf
+        return covariance
 
     def _box(self) -> tuple[Array, Array]:
         """How far one round may go. Far-off points are slow to solve, most of all near no noise."""
