@@ -26,6 +26,7 @@ DECAY_LAW = stats.norm(math.exp(-1), math.sqrt((1 - math.exp(-2)) / 2))
 def command(capsys, tmp_path, monkeypatch):
     """Runs the command in an empty folder, and gives its status, output and errors."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fpgen.runtime.base.jit._announced", True)  # as if the cache were warm
 
     def run(*arguments):
         try:
@@ -210,13 +211,18 @@ def test_an_interrupted_write_leaves_the_old_file_whole(command, tmp_path, monke
 
 def test_cache_shows_and_clears_only_its_own_files(command, tmp_path, monkeypatch):
     monkeypatch.setenv("FPGEN_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "numba"))  # spares the real runtime
     fpgen.build(fpgen.Diffusion("x", "-x/12345", 1))
-    mine = {tmp_path / "notes.txt", tmp_path / "modules" / "mine.py"}
-    for path in mine:
+    runtime = tmp_path / "numba" / "fpgen"
+    runtime.mkdir(parents=True)
+    mine = {tmp_path / "notes.txt", tmp_path / "modules" / "mine.py", runtime / "jit.pyc"}
+    for path in [*mine, runtime / f"advance_{32 * 'a'}.kernel"]:
         path.touch()
-    assert command("cache")[1].startswith(f"{tmp_path}: ")
-    assert "removed" in command("cache", "--clear")[1]
-    assert ": 0 files" in command("cache")[1]
+    first, second = command("cache")[1].splitlines()
+    assert first.startswith(f"{tmp_path}: ")
+    assert second.startswith(f"{runtime} (the runtime): 1 files")
+    assert command("cache", "--clear")[1].count("removed") == 2
+    assert command("cache")[1].count(": 0 files") == 2
     assert {path for path in tmp_path.rglob("*") if path.is_file()} == mine
 
 

@@ -13,7 +13,6 @@ from typing import NoReturn
 import fpgen
 from fpgen.cli.models import InlineModel, find_model, ready_names
 from fpgen.errors import FpgenError, InputError
-from fpgen.runtime.base import cache
 
 _MAX_TIMES = 1_000_000
 """A count beyond this is more likely a slip than a wish, and would fill the memory."""
@@ -64,12 +63,9 @@ def _generate(options: argparse.Namespace) -> None:
 
 
 def _cache(options: argparse.Namespace) -> None:
-    files = cache.entries()
-    size = f"{len(files):,} files, {sum(files.values()) / 1e6:.1f} MB"
-    if options.clear:
-        for file in files:
-            file.unlink(missing_ok=True)
-    print(f"{cache.root() or 'no cache folder'}: {'removed ' if options.clear else ''}{size}")
+    from fpgen.cli import cache
+
+    cache.run(options)
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -256,7 +252,8 @@ def _parser() -> _OneLineParser:
     )
     sub.set_defaults(run=_sample)
 
-    sub = command("cache", "show the cache's folder and size", "--clear")
+    sub = command("cache", "show, empty or fill the cache of compiled code", "--warm")
     sub.add_argument("--clear", action="store_true", help="remove everything fpgen has cached")
+    sub.add_argument("--warm", action="store_true", help="compile the whole runtime now")
     sub.set_defaults(run=_cache)
     return parser

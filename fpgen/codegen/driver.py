@@ -11,6 +11,7 @@ import sympy as sp
 
 from fpgen.api.loading import as_path, is_generated
 from fpgen.api.solver import Solver
+from fpgen.codegen.warming import warm_first_draw
 from fpgen.errors import InputError, ModelError
 from fpgen.runtime.base import cache
 from fpgen.runtime.base.files import replacing
@@ -47,6 +48,7 @@ def generate(
     """Write a model's solver as one module, compile it, and return the module's path.
 
     The module exposes `solver`. Import it, or open it with `fpgen.load`; neither needs sympy.
+    The part of the runtime that its first draw needs is compiled too.
     A file that fpgen did not generate is never overwritten.
     """
     file = as_path(path)
@@ -58,7 +60,8 @@ def generate(
                 f"{path} exists, and fpgen did not generate it. Choose another path, or remove it."
             )
         source = _cached_source(target, proposal)
-        kernels = [item for item in run_module(source, file).values() if isinstance(item, Kernel)]
+        module = run_module(source, file)
+        kernels = [item for item in module.values() if isinstance(item, Kernel)]
         file.parent.mkdir(parents=True, exist_ok=True)
         for kernel in kernels:
             kernel.keep_beside_module()
@@ -72,6 +75,7 @@ def generate(
     with contextlib.suppress(OSError):
         os.unlink(importlib.util.cache_from_source(str(file)))
     importlib.invalidate_caches()
+    warm_first_draw(module["solver"]._kernels)
     return file
 
 

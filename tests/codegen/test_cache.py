@@ -1,8 +1,10 @@
 """The cache, as fresh processes see it."""
 
 import json
+import math
 import os
 import pickle
+import runpy
 import signal
 import stat
 import subprocess
@@ -28,7 +30,7 @@ with event.install_recorder("numba:run_pass") as recorder:
     kernels["flux_form"](1, *rows[:3], 0.0, *rows[3:])
     kernels.tridiagonal
     {more}
-compiled = {{record.data["qualname"].rsplit("_", 1)[0] for _, record in recorder.buffer}}
+compiled = {{record.data["qualname"] for _, record in recorder.buffer}}
 print(json.dumps({{
     "drift": rows[4, 0],
     "compiled": sorted(name for name in compiled if name in kernels),
@@ -94,7 +96,7 @@ def test_a_process_killed_while_it_stores_a_kernel_does_no_harm(tmp_path, monkey
     assert run(tmp_path)["drift"] == -24
     assert any(path.suffix == ".partial" for path in files_in(tmp_path))
     monkeypatch.setenv("FPGEN_CACHE_DIR", str(tmp_path))
-    assert set(cache.entries()) == set(files_in(tmp_path))
+    assert set(cache.entries(map(cache.section, cache.SECTIONS))) == set(files_in(tmp_path))
 
 
 def test_generate_compiles_everything_ahead_of_time(tmp_path):
@@ -143,3 +145,17 @@ def test_the_cache_is_private(tmp_path, monkeypatch):
     folder.chmod(0o700)
     monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     assert cache.section("modules") is None
+
+
+def test_a_module_runs_as_a_script_and_under_runpy(tmp_path, monkeypatch):
+    source = fpgen.build(fpgen.Diffusion("x", "-x", 1))._kernels.source
+    path = tmp_path / "stored_solver.py"
+    path.write_text(source, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    for module in runpy.run_path(path), runpy.run_module(path.stem, run_name="__main__"):
+        assert pickle.loads(pickle.dumps(module["solver"]))._kernels.source == source
+        law = module["solver"]().transition(1, 1)
+        assert law.mean() == pytest.approx(math.exp(-1), abs=1e-6)
+    subprocess.run([sys.executable, path], check=True)
+    with pytest.raises(fpgen.InputError, match="fpgen.load"):
+        exec(source, {})

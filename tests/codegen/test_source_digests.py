@@ -31,7 +31,7 @@ def digests(folder: Path, statement: str, constant: int, zipped: bool = False) -
         (root / "fpgen" / name).write_text(text)
     path = shutil.make_archive(root, "zip", root) if zipped else str(root)
     code = f"import sys; sys.path.insert(0, {path!r})\n{DIGESTS}"
-    return subprocess.check_output([sys.executable, "-I", "-c", code], text=True).split()
+    return subprocess.check_output([sys.executable, "-I", "-S", "-c", code], text=True).split()
 
 
 @pytest.mark.parametrize("zipped", [False, True])

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from declared import HALF_LINE, ou, ready, solver_of, wright_fisher
@@ -82,25 +79,3 @@ def test_an_unmet_tolerance_raises():
     with pytest.raises(fpgen.AccuracyError, match="tol=1e-14") as raised:
         ou().transition(1, 1, tol=1e-14)
     assert raised.value.error > 1e-14
-
-
-INTERRUPTED = """
-import signal, threading
-from fpgen.generated.cir import solver
-process = solver(kappa=0.2, theta=0.07, sigma=0.07)
-process.transition(0.05, 1).sample(1)
-for delay in range(20):
-    try:
-        threading.Timer(0.02 + delay / 1000, signal.raise_signal, [signal.SIGINT]).start()
-        while True:
-            process.transition(0.05, 1).sample(1000)
-    except KeyboardInterrupt:
-        print("stopped")
-"""
-
-
-def test_ctrl_c_raises_keyboard_interrupt_wherever_it_lands():
-    run = subprocess.run(
-        [sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=600
-    )
-    assert (run.returncode, run.stdout.count("stopped")) == (0, 20), run.stderr

@@ -1,4 +1,4 @@
-"""The user's cache folder.
+"""The folders in which generated and compiled code is kept.
 
 An entry is named by the hash of everything it was made from, carries a checksum, and appears by
 an atomic rename. So no lock is needed, and an entry that is stale, cut short or half written is
@@ -11,12 +11,16 @@ import os
 import re
 import stat
 import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from fpgen.runtime.base.files import replacing
+from fpgen.runtime.base.files import partial_in, replacing
 
 SECTIONS = ("modules", "kernels", "outputs")
 
+# Release 0.1 kept its cache here even where platformdirs chooses another folder.
+_RELEASED_ROOTS = {"darwin": "~/Library/Caches/fpgen", "win32": "%LOCALAPPDATA%/fpgen/Cache"}
+_BESIDE_RUNTIME = Path(__file__).parents[1] / "__pycache__"
 _ENTRY_NAME = re.compile(r"(\w+_|\.)?[0-9a-f]{32}(\.(py|kernel|partial))?")
 
 
@@ -25,13 +29,44 @@ def root() -> Path | None:
     try:
         if chosen := os.environ.get("FPGEN_CACHE_DIR"):
             return Path(chosen).expanduser().absolute()
-        if sys.platform == "win32":
-            return Path(os.environ.get("LOCALAPPDATA") or Path.home()) / "fpgen" / "Cache"
-        if sys.platform == "darwin":
-            return Path.home() / "Library" / "Caches" / "fpgen"
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fpgen"
+        if sys.platform in _RELEASED_ROOTS:
+            released = Path(os.path.expandvars(_RELEASED_ROOTS[sys.platform])).expanduser()
+            if os.path.isdir(released):
+                return released
+        import platformdirs  # here, since it adds a twentieth to the start of a process
+
+        folder = platformdirs.user_cache_path("fpgen", appauthor=False)
     except RuntimeError:
         return None
+    return folder if folder.is_absolute() else None  # without a home, the "~" is left in it
+
+
+def numba_folder() -> Path | None:
+    """fpgen's part of `NUMBA_CACHE_DIR`. numba runs code from that folder, so it is trusted."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return Path(chosen, "fpgen").absolute() if chosen else None
+
+
+def runtime_folder() -> Path:
+    """Beside the package, the runtime's kernels serve every user and go when the package goes."""
+    return numba_folder() or _BESIDE_RUNTIME
+
+
+def runtime_folders() -> Iterator[Path | None]:
+    """Where the runtime's kernels are looked for. The user's cache is touched only if need be."""
+    yield runtime_folder()
+    yield section("kernels")
+
+
+def first_writable(folders: Iterable[Path | None]) -> Path | None:
+    """Made if need be. Only writing tells: permissions mean little on Windows or on a share."""
+    for folder in filter(None, folders):
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            (trial := partial_in(folder)).write_bytes(b"\n")
+            trial.unlink()
+            return folder
+    return None
 
 
 def section(name: str) -> Path | None:
@@ -53,17 +88,14 @@ def section(name: str) -> Path | None:
     return base / name
 
 
-def entries() -> dict[Path, int]:
+def entries(folders: Iterable[Path]) -> dict[Path, int]:
     """The size of each entry, and of what killed processes left half written.
 
-    The root may be a folder that holds other things too, and those are never listed.
+    A folder may hold other things too, and those are never listed.
     """
-    base = root()
-    if base is None:
-        return {}
     sizes = {}
-    for name in SECTIONS:
-        for file in (base / name).glob("*"):
+    for folder in folders:
+        for file in folder.glob("*"):
             if _ENTRY_NAME.fullmatch(file.name):
                 with contextlib.suppress(OSError):
                     sizes[file] = file.stat().st_size

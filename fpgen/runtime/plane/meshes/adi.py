@@ -119,8 +119,7 @@ class Stepper:
     def mixed_rate(self, masses: Array, clock: float) -> Array:
         """The part of the masses' time derivative that is due to correlated noises."""
         operator, rate = self.operator(clock), np.zeros_like(masses)
-        if operator[1].size:
-            _mixed_rate(addresses(self.problem.model.kernels)[1], operator, masses, rate)
+        _mixed_rate(addresses(self.problem.model.kernels)[1], operator, masses, rate)
         return rate
 
     def _refuse(self, clock: float) -> NoReturn:
@@ -185,7 +184,8 @@ def _add_mixed(apply: int, operator: Operator, part: float, values: Array, total
 
 @compiled
 def _mixed_rate(apply: int, operator: Operator, masses: Array, rate: Array) -> None:
-    _add_mixed(apply, operator, 1.0, masses, rate)
+    if operator[1].size:
+        _add_mixed(apply, operator, 1.0, masses, rate)
 
 
 @compiled

@@ -1,0 +1,65 @@
+"""Compiling the runtime ahead of time, by making each kind of call on a ready model.
+
+The runtime's loops call a model's kernels by address, so what one model compiles serves them all.
+"""
+
+from typing import Any
+
+from fpgen.inference.observations import Binomial, Gaussian
+from fpgen.runtime.model.kernels import Kernels
+
+
+def warm_first_draw(kernels: Kernels) -> None:
+    """All that `transition(x0, t).sample(n)` needs, whatever the model's parameters will be."""
+    if len(kernels.states) == 1:
+        _line_process().transition(0.3, 0.1).sample(1, rng=0)
+    elif len(kernels.states) == 2:
+        _plane_laws()
+        if kernels.time_dependent:  # the scan of the coefficients in time, which paths make too
+            _plane_paths()
+
+
+def warm_runtime() -> None:
+    """All of it."""
+    process, times = _line_process(), [0.0, 0.1, 0.2]
+    law = process.transition(0.3, 0.1)
+    law.sample(1, rng=0)
+    law.logpdf(law.icdf(law.cdf([0.2, 0.4])))
+    law.variance()
+    paths = process.paths(0.3, times, 5000, rng=0)
+    process.bridges(0.3, 0.4, times, 10, rng=0)
+    process.logpdf(paths[:, 1].clip(0.1, 0.9), 0.4, 0.1)
+    process.loglik(times, [0.3, 0.4, 0.35])
+    for data in Binomial([3, 4, 3], [10, 10, 10]), Gaussian([0.3, 0.4, 0.35], 0.1):
+        process.loglik(times, data, x0=0.3)
+    for law in _plane_laws():
+        law.pdf(law.mean())
+        law.logpdf(law.mean())
+    _plane_paths()
+
+
+def _line_process() -> Any:
+    from fpgen.generated.wright_fisher import solver
+
+    return solver(gamma=1.0)
+
+
+def _plane_process() -> Any:
+    from fpgen.generated.two_locus_wright_fisher import solver
+
+    return solver(h=1.0)
+
+
+def _plane_laws() -> list[Any]:
+    """One that stays clear of the walls, one that reaches them, and one that starts on one."""
+    process = _plane_process()
+    calls = [([0.4, 0.5], 0.001), ([0.4, 0.5], 0.2), ([0.0, 0.5], 0.01)]
+    laws = [process.transition(x0, t) for x0, t in calls]
+    for law in laws:
+        law.sample(1, rng=0)
+    return laws
+
+
+def _plane_paths() -> None:
+    """A step clear of the walls, and one near them."""
+    _plane_process().paths([0.4, 0.5], [0.0, 0.001, 0.05], 100, rng=0)
