@@ -76,7 +76,7 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
         """
         if method not in ("auto", "proposal"):
             raise InputError(f'method={method!r} is not known. Pass "auto" or "proposal".')
-        state_shape = self._model.kernels.state_shape
+        state_shape = self._state_shape
         shape = as_shape("size", size, math.prod(state_shape))
         draw = self._solved.draw if method == "auto" else self._draw_from_proposal
         return draw(math.prod(shape), as_generator(rng)).reshape(shape + state_shape)
@@ -102,6 +102,14 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
     def variance(self) -> Any:
         """The variance of each coordinate, absorbed mass included."""
 
+    def var(self) -> Any:
+        """`variance`, as scipy spells it."""
+        return self.variance()
+
+    def std(self) -> Any:
+        """The standard deviation of each coordinate."""
+        return self.variance() ** 0.5
+
     @abc.abstractmethod
     def ratio(self, x: ArrayLike) -> Any:
         """V: the target's density over the proposal's, at the user's `x`."""
@@ -113,8 +121,12 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
     @abc.abstractmethod
     def _draw_from_proposal(self, count: int, generator: np.random.Generator) -> Array: ...
 
+    @property
+    def _state_shape(self) -> tuple[int, ...]:
+        return self._model.kernels.state_shape
+
     def _as_states(self, x: ArrayLike) -> Array:
-        return as_states("x", x, self._model.kernels.state_shape)
+        return as_states("x", x, self._state_shape)
 
     def _title(self) -> str:
         return f"{self._model!r}\n{self._origin.description}"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpgen.api.law import Origin
-from fpgen.api.line_law import LineLaw
+from fpgen.api.line_law import LineLaw, against_proposal
 from fpgen.api.process import Process
 from fpgen.runtime.base.arguments import as_count, as_generator, as_times, as_tolerance
 from fpgen.runtime.base.arrays import Array
@@ -75,7 +75,8 @@ class LineProcess(Process[LineModel]):
         )
 
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
-        return LineLaw(LineTransition(self._model, float(x0), t0, t, tol), origin)
+        solved = LineTransition(self._model, float(x0), t0, t, tol)
+        return LineLaw(solved, origin, against_proposal(solved))
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
         return transition_logpdf(self._model, x0, x1, t0, t, tol)

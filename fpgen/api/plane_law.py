@@ -26,6 +26,10 @@ class PlaneLaw(Law[PlaneTransition]):
         "cdf": f"{_ON_THE_LINE} the frequencies in a sample.",
         "icdf": f"{_ON_THE_LINE} the quantiles of a sample.",
         "ppf": f"{_ON_THE_LINE} the quantiles of a sample.",
+        "sf": f"{_ON_THE_LINE} the frequencies in a sample.",
+        "isf": f"{_ON_THE_LINE} the quantiles of a sample.",
+        "median": f"{_ON_THE_LINE} the quantiles of a sample.",
+        "interval": f"{_ON_THE_LINE} the quantiles of a sample.",
     }
 
     @property

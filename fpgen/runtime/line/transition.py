@@ -5,6 +5,7 @@ The bulk is solved at once. The tails are solved again, deeper, only when a ques
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from fpgen.runtime.line.mapping import coordinates, points
 from fpgen.runtime.line.march.result import BULK_DEPTH
 from fpgen.runtime.line.march.run import LineSolution
 from fpgen.runtime.line.model import LineModel
-from fpgen.runtime.line.moments import moment
+from fpgen.runtime.line.moments import expectation, moment
 from fpgen.runtime.line.rejection import LineEnvelope, build_envelope, draw
 from fpgen.runtime.line.solution import DEEPEST, PROMISED_DEPTH, REMOTE_DEPTH, solve
+from fpgen.runtime.line.tails import Tail
 
 # Tails are solved again to these depths, each when a point beyond the one before is asked for.
 _DEPTHS = (BULK_DEPTH, 150.0, PROMISED_DEPTH)
@@ -29,8 +31,10 @@ _PROMISED_DEVIATIONS = 15.0
 class LineTransition:
     def __init__(self, model: LineModel, x0: float, t0: float, t: float, tol: float) -> None:
         self.model, self.x0, self.t0, self.t, self.tol = model, x0, t0, t, tol
+        self.domain = model.domain
         self.geometry = model.geometry(t0, t)
         self._solutions: dict[float, LineSolution] = {}
+        self._tails: dict[float, Tail] = {}
         absorbing = [wall.kind == "absorbing" for wall in self.geometry.walls]
         self.is_stuck = any(x0 == model.domain[side] and absorbing[side] for side in (0, 1))
         """Whether it starts on an absorbing wall."""
@@ -90,6 +94,47 @@ class LineTransition:
         result[inside] = self._quantiles(share)
         return result
 
+    def sf(self, x: Array) -> Array:
+        lo, hi = self.domain
+        result = np.where(x < lo, 1.0, (x < hi) * (1 - self._atoms[0]))
+        result = np.where(np.isnan(x), np.nan, result)
+        if self.is_stuck:
+            return result
+        waiting = np.flatnonzero((x > lo) & (x < hi))
+        for depth in _DEPTHS:
+            if waiting.size:
+                solution = self._solution(depth)
+                v = coordinates(solution.mapping, x.flat[waiting])[0]
+                mass = np.exp(self._upper_tail(depth).log_mass(v))
+                result.flat[waiting] = np.minimum(mass + solution.atoms[1], 1.0)
+                waiting = waiting[v > solution.trusted[1]]
+        return result
+
+    def isf(self, q: Array) -> Array:
+        result = self.icdf(1 - q)
+        waiting = np.flatnonzero((q > self._atoms[1]) & (q < min(0.5, 1 - self._atoms[0])))
+        for depth in _DEPTHS:
+            if waiting.size:
+                solution = self._solution(depth)
+                mass = np.maximum(q.flat[waiting] - solution.atoms[1], math.ulp(0.0))
+                v = self._upper_tail(depth).point(np.log(mass))
+                result.flat[waiting] = points(solution.mapping, v)[0]
+                waiting = waiting[v > solution.trusted[1]]
+        return result
+
+    def expect(self, f: Callable[[Array], Array]) -> float:
+        if self.is_stuck:
+            return float(f(np.array([self.x0]))[0])
+        for depth in _DEPTHS:
+            value, settled = expectation(self._solution(depth), f, self.tol)
+            # A function that is zero all over the bulk may still have a mean, from further out.
+            if settled and (value != 0 or depth == _DEPTHS[-1]):
+                return value
+        raise AccuracyError(
+            "The mean of f is infinite, or is decided by tails too far out to solve, or f is too "
+            "rough to integrate. Pass a function that is bounded, or cut it off."
+        )
+
     def mean(self) -> float:
         if self.is_stuck:
             return self.x0
@@ -111,6 +156,11 @@ class LineTransition:
                 model, self.geometry, mapping, self.t0, [duration], self.tol, depth
             )
         return self._solutions[depth]
+
+    def _upper_tail(self, depth: float) -> Tail:
+        if depth not in self._tails:
+            self._tails[depth] = Tail(self._solution(depth).interpolant, 1)
+        return self._tails[depth]
 
     @functools.cached_property
     def _envelope(self) -> LineEnvelope:
