@@ -1,4 +1,4 @@
-"""One suite of checks, run over every ready model. Each compares two separate routes to a result."""
+"""One suite of checks for every ready model. Each compares two separate routes to a result."""
 
 import importlib
 import pickle
