@@ -5,7 +5,7 @@ Target
     dx = mu*x dt + sigma*x dW,  on (0, oo)
 
 Proposal
-    dz = dW
+    dz = dW,  on (-oo, oo)
     z = log(x)/sigma
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
@@ -20,21 +20,28 @@ from numba.types import CPointer, float64, intp, void
 
 from fpgen.stored import kernel, link
 
-FORMAT = 1
+FORMAT = 3
 
 NAME = "gbm"
 STATE = "x"
 PARAMETERS = ("mu", "sigma")
+CONDITIONS = ()
 BOUNDARY = (None, None)
 TIME_DEPENDENT = False
+HAS_DENSITY = True
 PROPOSAL_STARTS_AT_ZERO = False
 SUPPLIED_DEPEND_ON_TIME = False
 
 pointer = CPointer(float64)
 
 
+def conditions(parameters):
+    """Whether the parameters meet each of CONDITIONS."""
+    return ()
+
+
 def domain(parameters):
-    """The two ends of the domain."""
+    """The lower and the upper end of each coordinate in turn."""
     return (0.0, np.inf)
 
 
@@ -46,6 +53,13 @@ def state_switches(x, t, parameters):
 def time_switches(t, parameters):
     """Values that change sign where a coefficient has a kink or a jump in time alone."""
     return ()
+
+
+def drift_and_covariance(x, t, parameters):
+    """Each coordinate's drift, and then the covariance of the noise, σσᵀ, row by row."""
+    mu = parameters[0]
+    sigma = parameters[1]
+    return (mu * x, sigma**2 * x**2)
 
 
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
@@ -66,12 +80,12 @@ def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
 
 
 def proposal_domain(parameters):
-    """The two ends of the proposal's domain."""
+    """The ends of the proposal's domain, in the order of `domain`."""
     return (-np.inf, np.inf)
 
 
 def to_proposal(x, t, parameters):
-    """The proposal's state at a state of the target, and the derivative of that map."""
+    """The proposal's state at a state of the target, then the derivative of each map."""
     sigma = parameters[1]
     c1 = 1.0 / sigma
     return (c1 * np.log(x), c1 / x)
@@ -90,7 +104,7 @@ def proposal_log_density(z, z_0, t, t0, parameters):
 
 
 def normal_moments(z_0, t, t0, parameters):
-    """The mean and the variance of the normal variable of which the proposal is a function."""
+    """The means, variances and covariances of the normal variable behind the proposal."""
     return (z_0, t - t0)
 
 

@@ -5,7 +5,7 @@ Target
     dx = (a*(1 - x)/2 - b*x/2 + gamma*x*(1 - x)) dt + sqrt(x*(1 - x)) dW,  on (0, 1)
 
 Proposal
-    dz = dW
+    dz = dW,  on (-oo, oo)
     z = asin(2*x - 1)
 
 Ratio PDE, for V = P_target / P_proposal from a start at t = 0
@@ -21,21 +21,28 @@ from numba.types import CPointer, float64, intp, void
 
 from fpgen.stored import kernel, link
 
-FORMAT = 1
+FORMAT = 3
 
 NAME = "wright_fisher_mutation"
 STATE = "x"
 PARAMETERS = ("a", "b", "gamma")
+CONDITIONS = ()
 BOUNDARY = (None, None)
 TIME_DEPENDENT = False
+HAS_DENSITY = True
 PROPOSAL_STARTS_AT_ZERO = False
 SUPPLIED_DEPEND_ON_TIME = False
 
 pointer = CPointer(float64)
 
 
+def conditions(parameters):
+    """Whether the parameters meet each of CONDITIONS."""
+    return ()
+
+
 def domain(parameters):
-    """The two ends of the domain."""
+    """The lower and the upper end of each coordinate in turn."""
     return (0.0, 1.0)
 
 
@@ -47,6 +54,16 @@ def state_switches(x, t, parameters):
 def time_switches(t, parameters):
     """Values that change sign where a coefficient has a kink or a jump in time alone."""
     return ()
+
+
+def drift_and_covariance(x, t, parameters):
+    """Each coordinate's drift, and then the covariance of the noise, σσᵀ, row by row."""
+    a = parameters[0]
+    b = parameters[1]
+    gamma = parameters[2]
+    c1 = 1.0 - x
+    c2 = c1 * x
+    return (0.5 * c1 * a + c2 * gamma - 0.5 * b * x, c2)
 
 
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
@@ -70,12 +87,12 @@ def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
 
 
 def proposal_domain(parameters):
-    """The two ends of the proposal's domain."""
+    """The ends of the proposal's domain, in the order of `domain`."""
     return (-np.inf, np.inf)
 
 
 def to_proposal(x, t, parameters):
-    """The proposal's state at a state of the target, and the derivative of that map."""
+    """The proposal's state at a state of the target, then the derivative of each map."""
     return (np.arcsin(2.0 * x - 1.0), 1.0 / np.sqrt(x * (1.0 - x)))
 
 
@@ -91,7 +108,7 @@ def proposal_log_density(z, z_0, t, t0, parameters):
 
 
 def normal_moments(z_0, t, t0, parameters):
-    """The mean and the variance of the normal variable of which the proposal is a function."""
+    """The means, variances and covariances of the normal variable behind the proposal."""
     return (z_0, t - t0)
 
 

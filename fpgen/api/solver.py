@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fpgen.api.fit import Fit, fit_of
 from fpgen.api.process import Process
+from fpgen.api.unsolved_process import UnsolvedProcess
 from fpgen.errors import InputError
 from fpgen.inference.fitting import Values, find_maximum
 from fpgen.inference.likelihood import as_series
@@ -53,6 +54,12 @@ class Solver:
             hint = " The exponential is written exp(x)." if "e" in missing else ""
             raise InputError(f"{model} needs a value for {', '.join(missing)}. {known}{hint}")
         values = [as_number(name, given[name]) for name in self.parameters]
+        if broken := self._kernels.broken_conditions(values):
+            got = ", ".join(f"{n}={v:g}" for n, v in zip(self.parameters, values, strict=True))
+            raise InputError(
+                f"{model} was derived on the condition {broken[0]}, which fails for {got}. Pass "
+                "values that meet it, or declare the model with the other sign written out."
+            )
         process, bind = _classes_for(self._kernels)
         return process(self, bind(self._kernels, np.array(values, dtype=np.float64)))
 
@@ -160,6 +167,8 @@ class Solver:
 
 def _classes_for(kernels: Kernels) -> tuple[type[Process], type[BoundModel]]:
     """Each dimension's code is imported only for a model that needs it."""
+    if len(kernels.states) > 2 or kernels.obstacle:
+        return UnsolvedProcess, BoundModel
     if len(kernels.states) == 1:
         from fpgen.api.line_process import LineProcess
         from fpgen.runtime.line.model import LineModel

@@ -5,7 +5,7 @@ from typing import Any
 
 import fpgen
 from fpgen.cli.models import find_model
-from fpgen.symbolic.printing import Line, Mark, render
+from fpgen.symbolic.printing import Mark, ReportLine, render
 
 
 def run(options: argparse.Namespace) -> None:
@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> None:
             zip(*parts, strict=True) if len(process._model.kernels.states) > 1 else [parts]
         )
         walls = [
-            Line("", [state, equals, end, f": {kind}"])
+            ReportLine("", [state, equals, end, f": {kind}"])
             for state, ends, kinds in coordinates
             for end, kind in zip(ends, kinds, strict=True)
         ]

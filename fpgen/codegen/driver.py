@@ -20,11 +20,11 @@ from fpgen.runtime.base.sources import package_digest
 from fpgen.runtime.model.kernels import run_module
 from fpgen.symbolic.model import Diffusion
 
-# By dimension. The kernels of the paper's own scheme are compiled if it is ever run.
-_SOLVER_KERNELS = {
-    1: ("flux_form", "tridiagonal"),
-    2: ("coefficients", "apply_lines", "assemble_lines", "factor_lines", "solve_lines"),
-}
+# Those that the default solvers call. The kernels of the paper's scheme are compiled if it is run.
+_SOLVER_KERNELS = (
+    *("flux_form", "tridiagonal"),
+    *("coefficients", "apply_lines", "assemble_lines", "factor_lines", "solve_lines"),
+)
 
 
 def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
@@ -34,11 +34,13 @@ def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
         target: The diffusion whose transition laws are wanted.
         proposal: The reference process of `ratio`, `ratio_on_grid`, `thin` and
             `sample(method="proposal")`. The default is Brownian motion in the target's
-            unit-diffusion coordinate. The law itself does not depend on it.
+            unit-diffusion coordinate, or with its noise frozen at the start if it has none.
+            The law itself does not depend on it.
     """
     module = run_module(_cached_source(target, proposal))
-    for name in _SOLVER_KERNELS[len(target._declaration.states)]:
-        module[name].compile()
+    if module.get("OBSTACLE") is None:
+        for name in filter(module.__contains__, _SOLVER_KERNELS):
+            module[name].compile()
     return module["solver"]
 
 

@@ -1,15 +1,29 @@
 """The target's coefficients in the conservation form that the default solver marches."""
 
 import functools
+from typing import Any
 
 import sympy as sp
 
 from fpgen.codegen.near_ends import NearEnds
+from fpgen.codegen.scope import Scope
 from fpgen.symbolic.calculus import differentiate
+from fpgen.symbolic.declaration import Declaration
+from fpgen.symbolic.frame import amplitude
 from fpgen.symbolic.theorem import ratio_coefficients
 
 DRIFT, NOISE, BELOW, ABOVE = sp.symbols("drift noise below above", real=True)
 _NOISE_GROWTH = sp.Symbol("noise_growth", real=True)
+
+
+def flux_form_context(model: Declaration, scope: Scope) -> dict[str, Any]:
+    """What templates/flux_form.py.j2 fills in, for a model with one coordinate."""
+    formulas = *model.states, *model.drift, amplitude(model, 0), *model.domain[0]
+    x, *others = map(scope.renamed, formulas)
+    drift, noise, slope = flux_formulas(x, *others)
+    fetches = {x: "points[i]", BELOW: "to_lo[i]", ABOVE: "to_hi[i]"}
+    named = {DRIFT: drift, NOISE: noise}
+    return {"flux_form": scope.listing([DRIFT, NOISE, slope], fetches, named=named)}
 
 
 @functools.cache

@@ -6,8 +6,8 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 
-LINE_WIDTH = 100
-_MOST_LINES = 12
+LINE_WIDTH = 100  # that of the package's own source
+_MOST_LINES = 12  # of one formula in a docstring; nobody reads a longer one there
 
 # What the templates and the printer use, and the letters that linters call ambiguous.
 _RESERVED = {
@@ -45,6 +45,20 @@ def literal(value: str | None | tuple[str | None, ...]) -> str:
     if isinstance(value, str):
         return f'"{_escaped(value)}"'
     return tuple_source([literal(item) for item in value])
+
+
+def long_literal(value: str | None) -> str:
+    """Source for None, or for sentences that may need several lines."""
+    lines = textwrap.wrap(value or "", LINE_WIDTH - 12, drop_whitespace=False)
+    if len(lines) < 2:
+        return literal(value)
+    return "\n".join(["(", *(f"    {literal(line)}" for line in lines), ")"])
+
+
+def array_literal(numbers: Iterable[float]) -> str:
+    items = (repr(number).replace("e+", "e").replace("nan", "np.nan") for number in numbers)
+    lines = textwrap.wrap(", ".join(items), LINE_WIDTH - 4, break_on_hyphens=False)
+    return "\n".join(["np.array([", *(f"    {line}" for line in lines), "])  # fmt: skip"])
 
 
 def tuple_source(items: list[str], indent: str = "") -> str:

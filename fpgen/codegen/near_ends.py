@@ -16,14 +16,15 @@ from fpgen.codegen.nodes import Choice, Grouped
 from fpgen.codegen.series import cancel_at, series_near
 from fpgen.symbolic.arithmetic import substitute
 
-_NEAR = sp.Rational(1, 4)
+_NEAR = sp.Rational(1, 4)  # further from its value on the end, a subtraction loses only two bits
+# Five terms within this reach are exact to 1e-15, and beyond it a subtraction loses three digits.
 _TAYLOR_REACH = sp.Rational(1, 1000)
 _TAYLOR_TERMS = 5
-_MAX_DEGREE = 30
+_MAX_DEGREE = 30  # of a polynomial that is multiplied out
 
 
 @dataclass(frozen=True)
-class End:
+class FiniteEnd:
     """A finite end: state = position + inward · distance."""
 
     position: sp.Expr
@@ -38,7 +39,7 @@ class NearEnds:
         self, state: sp.Symbol, lo: sp.Expr, hi: sp.Expr, below: sp.Symbol, above: sp.Symbol
     ) -> None:
         self._state = state
-        ends = [End(lo, below, 1), End(hi, above, -1)]
+        ends = [FiniteEnd(lo, below, 1), FiniteEnd(hi, above, -1)]
         self._ends = [end for end in ends if not end.position.is_infinite]
         self._rewritten: dict[sp.Basic, sp.Basic] = {}
 
@@ -66,11 +67,11 @@ class NearEnds:
                 plain = Choice(sp.And(branch[1], *nearest), branch[0], plain)
         return plain
 
-    def _offset(self, end: End) -> sp.Expr:
+    def _offset(self, end: FiniteEnd) -> sp.Expr:
         """state − position. The state is its own distance from zero."""
         return self._state if end.position == 0 else end.inward * end.distance
 
-    def _at(self, node: sp.Expr, end: End) -> sp.Expr | None:
+    def _at(self, node: sp.Expr, end: FiniteEnd) -> sp.Expr | None:
         """The value on the end, or None if it is not finite."""
         try:
             value = substitute(node, {self._state: end.position})
@@ -105,10 +106,10 @@ class NearEnds:
         rest = sp.Add(*(c * self._state**k for k, c in enumerate(reversed(coefficients))))
         return factors * self(sp.factor_terms(rest))
 
-    def _terms_left(self, node: sp.Expr, end: End) -> list[sp.Expr]:
+    def _terms_left(self, node: sp.Expr, end: FiniteEnd) -> list[sp.Expr]:
         return [term for term in node.args if self._at(term, end) != 0]
 
-    def _near_sum(self, node: sp.Expr, end: End) -> tuple[sp.Expr, sp.Basic] | None:
+    def _near_sum(self, node: sp.Expr, end: FiniteEnd) -> tuple[sp.Expr, sp.Basic] | None:
         """A form of a sum that is precise near the end, and where to use it."""
         value = self._at(node, end)
         if (value is None or value == 0) and not node.is_polynomial(self._state):
@@ -131,7 +132,7 @@ class NearEnds:
         near = _is_small(self._increment(moving[0], end), on_end)
         return (Grouped(value) if value != 0 else 0) + self._increment(node, end), near
 
-    def _near_function(self, node: sp.Expr, end: End) -> tuple[sp.Expr, sp.Basic] | None:
+    def _near_function(self, node: sp.Expr, end: FiniteEnd) -> tuple[sp.Expr, sp.Basic] | None:
         """The same for a function with a zero, a pole or an infinite slope on the end."""
         if len(node.args) != 1 or isinstance(node, sp.Piecewise):
             return None
@@ -152,7 +153,7 @@ class NearEnds:
             return None
         return form, _is_small(step, start)
 
-    def _increment(self, node: sp.Expr, end: End) -> sp.Expr:
+    def _increment(self, node: sp.Expr, end: FiniteEnd) -> sp.Expr:
         """node(state) − node(end), for a node that is finite on the end."""
         if not node.has(self._state):
             return sp.S.Zero
@@ -173,7 +174,7 @@ class NearEnds:
         return _function_increment(node.func, starts[0], step, plain - value)
 
     def _product_increment(
-        self, node: sp.Expr, value: sp.Expr, starts: list[sp.Expr], end: End
+        self, node: sp.Expr, value: sp.Expr, starts: list[sp.Expr], end: FiniteEnd
     ) -> sp.Expr:
         if node.is_Mul:
             return sp.Add(

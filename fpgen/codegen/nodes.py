@@ -11,6 +11,10 @@ class Choice(sp.Function):
     """Choice(condition, value, otherwise): a Piecewise that is not merged with its neighbours."""
 
 
+class Lookup(sp.Function):
+    """Lookup(values, knots, u): the entry of a module's array for the piece that u falls in."""
+
+
 class ScaledBesselI(sp.Function):
     """besseli(order, z)·exp(−z) for positive z, which does not overflow."""
 

@@ -11,11 +11,13 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from fpgen.codegen.names import Identifiers
-from fpgen.codegen.nodes import Choice, Grouped
+from fpgen.codegen.nodes import Choice, Grouped, Lookup
 from fpgen.errors import ModelError
 
 # What is left of a line after the deepest indent and the longest target.
 _WIDTH = 70
+# numba takes whole powers up to this by squaring, which is faster than pow and about as precise.
+_LARGEST_WHOLE_POWER = 64
 
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _NUMPY = {
@@ -199,6 +201,8 @@ class Listing:
         if isinstance(node, Choice):
             condition, value, otherwise = node.args
             return self._choice([(value, condition), (otherwise, sp.true)])
+        if isinstance(node, Lookup):
+            return self._lookup(*node.args)
         if isinstance(node, Grouped):
             return self._store(self._print(node.args[0]))
         if isinstance(node, Relational):
@@ -268,7 +272,7 @@ class Listing:
     def _power(self, node: sp.Expr) -> _Code:
         if node.exp == sp.S.Half:
             return self._call("np.sqrt", self._print(node.base))
-        whole = node.exp.is_Integer and node.exp <= 64
+        whole = node.exp.is_Integer and node.exp <= _LARGEST_WHOLE_POWER
         exponent = _Code(str(node.exp), _Binding.NAME) if whole else self._print(node.exp)
 
         def layout(a: _Code, b: _Code) -> str:
@@ -287,6 +291,11 @@ class Listing:
             else:
                 rest = self._join(_Binding.CONDITIONAL, _conditional, *parts)
         return rest
+
+    def _lookup(self, values: sp.Symbol, knots: sp.Symbol, u: sp.Expr) -> _Code:
+        side = _Code('side="right"', _Binding.NAME)
+        piece = self._call("np.searchsorted", self._print(knots), self._print(u), side)
+        return self._join(_Binding.CALL, lambda index: f"{values}[{index.text}]", piece)
 
     def _logic(self, node: sp.Basic) -> _Code:
         if isinstance(node, sp.Not):

@@ -10,48 +10,66 @@ from fpgen.codegen.printer import numba_can_compile
 from fpgen.codegen.scope import PARAMETERS, ArrayFunction, Scope
 from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.names import TIME, sorted_symbols
-from fpgen.symbolic.recipe import Recipe
+from fpgen.symbolic.recipe import Recipe, entries, symmetric_places
 
 
 def proposal_context(recipe: Recipe, scope: Scope) -> dict[str, Any]:
     """What templates/proposal.py.j2 and templates/ratio.py.j2 fill in."""
-    x, y, start, start_time = recipe.target_state, recipe.state, recipe.start, recipe.start_time
-    scope.alias(start_time, sp.Symbol("t0", real=True))
-    point, first = scope.variable(y, "state"), scope.variable(start, "start")
+    context = {"has_proposal": recipe.has_density, "starts_at_zero": recipe.starts_at_zero}
+    if not recipe.has_density:
+        return context
+    x, y, start = map(entries, (recipe.target_state, recipe.state, recipe.start))
+    scope.alias(recipe.start_time, sp.Symbol("t0", real=True))
+    scope.variables(y, "state")
+    scope.variables(start, "start")
     numerical = NumericalParts(recipe, scope)
 
-    def function(arguments: list[sp.Symbol], *results: sp.Expr) -> ArrayFunction:
-        return scope.array_function(arguments, map(numerical.lowered, results))
+    def function(arguments: list[sp.Symbol], *results: Any) -> ArrayFunction:
+        formulas = [formula for result in results for formula in entries(result)]
+        return scope.array_function(arguments, map(numerical.lowered, formulas))
 
-    coefficients = [
-        numerical.lowered(c) for c in (recipe.reaction, recipe.advection, recipe.diffusion)
-    ]
+    def listed(symmetric: Any) -> Any:
+        return tuple(symmetric[at] for at in symmetric_places(len(y))) if y[1:] else symmetric
+
+    since = [*start, TIME, recipe.start_time]
+    coefficients = recipe.reaction, recipe.advection, listed(recipe.diffusion)
+    parts = (
+        {"ratio_coefficients": function([*y, *since], *coefficients)}
+        if len(y) > 1
+        else _ratio_kernel(list(map(numerical.lowered, coefficients)), [*y, *since], scope)
+    )
+    parts |= {
+        "proposal_domain": function([], *recipe.domain),
+        "to_proposal": function([*x, TIME], recipe.forward, recipe.slope),
+        "from_proposal": function([*y, TIME], recipe.inverse),
+        "proposal_log_density": function([*y, *since], recipe.log_density),
+    }
+    if (form := recipe.gaussian) is not None:
+        scope.variables(entries(form.variable), "normal")
+        parts["normal_moments"] = function(since, form.mean, listed(form.variance))
+        parts["from_normal"] = function([*entries(form.variable), TIME], form.inverse)
+    return {**context, "normal_moments": None, **parts, "helpers": numerical.helpers}
+
+
+def _ratio_kernel(
+    coefficients: list[sp.Expr], arguments: list[sp.Symbol], scope: Scope
+) -> dict[str, Any]:
+    """On the line the coefficients are compiled, and numpy supplies what numba cannot compute."""
+    point, start = map(scope.renamed, arguments[:2])
     calls = _outermost_uncompilable(sp.Tuple(*coefficients))
     slots = {call: scope.fresh("given") for call in calls}
     fetches = {
         slot: f"supplied[{f'{k} * n + ' if k else ''}i]" for k, slot in enumerate(slots.values())
     }
-    context = {
-        "starts_at_zero": recipe.starts_at_zero,
-        "proposal_domain": function([], *recipe.domain),
-        "to_proposal": function([x, TIME], recipe.forward, recipe.slope),
-        "from_proposal": function([y, TIME], recipe.inverse),
-        "proposal_log_density": function([y, start, TIME, start_time], recipe.log_density),
-        "supplied_values": scope.array_function([y, start, TIME, start_time], calls),
+    return {
+        "supplied_values": scope.array_function(arguments, calls),
         "supplied_depend_on_time": any(call.has(TIME) for call in calls),
-        "start": first.name,
+        "start": start.name,
         "ratio_coefficients": scope.listing(
             [scope.renamed(substitute(c, slots)) for c in coefficients],
             {point: "points[i]", **fetches},
         ),
-        "normal_moments": None,
-        "helpers": numerical.helpers,
     }
-    if (form := recipe.gaussian) is not None:
-        scope.variable(form.variable, "normal")
-        context["normal_moments"] = function([start, TIME, start_time], form.mean, form.variance)
-        context["from_normal"] = function([form.variable, TIME], form.inverse)
-    return context
 
 
 class NumericalParts:

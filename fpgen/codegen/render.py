@@ -1,25 +1,23 @@
 """The text of a model's module."""
 
 import functools
-from typing import Any
 
 import jinja2
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fpgen.codegen.flux_form import ABOVE, BELOW, DRIFT, NOISE, flux_formulas
-from fpgen.codegen.names import docstring_line, literal
+from fpgen.codegen.description import description
+from fpgen.codegen.flux_form import flux_form_context
+from fpgen.codegen.names import array_literal, docstring_line, literal, long_literal
 from fpgen.codegen.plane import plane_context
 from fpgen.codegen.proposal import proposal_context
 from fpgen.codegen.scope import Scope
+from fpgen.codegen.target import target_context
 from fpgen.errors import ModelError
-from fpgen.symbolic.calculus import switches
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.model import Diffusion
-from fpgen.symbolic.names import TIME
-from fpgen.symbolic.pde import RatioPDE, derive
+from fpgen.symbolic.pde import derive
 from fpgen.symbolic.printing import text
-from fpgen.symbolic.recipe import without_special_cases
 
 
 def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
@@ -27,27 +25,31 @@ def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
     for model in filter(None, (target, proposal)):
         _check_defined(model._declaration)
     pde = derive(target, proposal)
-    recipe = pde._recipe
-    if recipe.obstacle is not None:
-        raise ModelError(recipe.obstacle)
+    recipe, derivation, declaration = pde._recipe, pde._derivation, target._declaration
+    if proposal is not None and not recipe.has_density:
+        raise ModelError(
+            "The proposal's transition density cannot be derived, because no change of each "
+            "coordinate makes its noise constant. Declare it with density=, or pass no proposal."
+        )
     scope = Scope(recipe.parameters)
-    if len(target._declaration.states) == 1:
-        template = "module.py.j2"
-        parts = {
-            "description": _description(target, proposal, pde),
-            **_target_context(target._declaration, scope),
-            **proposal_context(recipe, scope),
-        }
-    else:
-        template, parts = "plane_module.py.j2", plane_context(target, proposal, pde, scope)
     context = {
         "name": target.name or "model",
+        "description": description(pde),
         "parameters": tuple(symbol.name for symbol in recipe.parameters),
-        **parts,
-        "uses": scope.uses,
-        "imported": [*filter(scope.uses, ("integral", "invert")), "kernel", "link"],
+        "condition_texts": tuple(map(text, derivation.conditions)),
+        "conditions": scope.array_function([], derivation.conditions),
+        **target_context(declaration, scope),
     }
-    return _environment().get_template(template).render(context)
+    if len(declaration.states) == 1:
+        context |= flux_form_context(declaration, scope)
+    elif len(declaration.states) == 2:
+        context |= plane_context(derivation, scope)
+    context |= proposal_context(recipe, scope)
+    context["arrays"] = {name: array_literal(numbers) for numbers, name in scope.arrays.items()}
+    context["uses"] = scope.uses
+    compiled = ["kernel"] if len(declaration.states) < 3 else []
+    context["imported"] = [*filter(scope.uses, ("integral", "invert")), *compiled, "link"]
+    return _environment().get_template("module.py.j2").render(context)
 
 
 def _check_defined(declaration: Declaration) -> None:
@@ -59,63 +61,6 @@ def _check_defined(declaration: Declaration) -> None:
         )
 
 
-def _description(
-    target: Diffusion, proposal: Diffusion | None, pde: RatioPDE
-) -> list[tuple[str, list[str]]]:
-    """Headings and lines for the module's docstring."""
-
-    def equation(model: Diffusion) -> str:
-        drift = f"({text(model.drift)})" if model.drift.is_Add else text(model.drift)
-        noise = f"({text(model.diffusion)})" if model.diffusion.is_Add else text(model.diffusion)
-        return f"d{model.state} = {drift} dt + {noise} dW,  on {model.domain}"
-
-    def shown(formula: sp.Expr) -> str:
-        return text(without_special_cases(formula, pde._special_cases))
-
-    formulas = pde._formulas
-    y = formulas.state
-    reference = equation(proposal) if proposal else f"d{y} = dW"
-    return [
-        ("Target", [equation(target)]),
-        ("Proposal", [reference, f"{y} = {shown(formulas.forward)}"]),
-        (
-            "Ratio PDE, for V = P_target / P_proposal from a start at t = 0",
-            [
-                f"V_t = reaction·V + advection·V_{y} + diffusion·V_{y}{y}",
-                f"reaction  = {shown(formulas.reaction)}",
-                f"advection = {shown(formulas.advection)}",
-                f"diffusion = {shown(formulas.diffusion)}",
-                *(f"These take another form when {text(case)}." for case in pde._special_cases),
-            ],
-        ),
-    ]
-
-
-def _target_context(declaration: Declaration, scope: Scope) -> dict[str, Any]:
-    (state,), (drift,), (noise,) = declaration.states, declaration.drift, declaration.noise
-    ends = declaration.domain[0]
-    x = scope.variable(state, "state")
-    precise_drift, precise_noise, slope = flux_formulas(
-        x, *map(scope.renamed, (drift, noise, *ends))
-    )
-    kinks = switches(sp.Tuple(drift, noise))
-    return {
-        "state": state.name,
-        "boundary": declaration.boundary[0],
-        "time_dependent": drift.has(TIME) or noise.has(TIME),
-        "domain": scope.array_function([], ends),
-        "state_switches": scope.array_function([state, TIME], [s for s in kinks if s.has(state)]),
-        "time_switches": scope.array_function(
-            [TIME], [s for s in kinks if s.has(TIME) and not s.has(state)]
-        ),
-        "flux_form": scope.listing(
-            [DRIFT, NOISE, slope],
-            {x: "points[i]", BELOW: "to_lo[i]", ABOVE: "to_hi[i]"},
-            named={DRIFT: precise_drift, NOISE: precise_noise},
-        ),
-    }
-
-
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -124,5 +69,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(literal=literal, docstring_line=docstring_line)
+    environment.filters.update(
+        literal=literal, long_literal=long_literal, docstring_line=docstring_line
+    )
     return environment

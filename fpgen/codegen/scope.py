@@ -1,5 +1,6 @@
 """A model's symbols as the variables of generated functions."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,8 +8,10 @@ from dataclasses import dataclass
 import sympy as sp
 
 from fpgen.codegen.names import Identifiers, tuple_source
+from fpgen.codegen.nodes import Lookup
 from fpgen.codegen.printer import Listing
 from fpgen.symbolic.arithmetic import substitute
+from fpgen.symbolic.tables import StepFunction
 
 PARAMETERS = sp.Symbol("parameters")
 
@@ -30,6 +33,7 @@ class Scope:
         self._variables: dict[sp.Basic, sp.Symbol] = {}
         self._counts: Counter[str] = Counter()
         self._listings: list[Listing] = []
+        self.arrays: dict[tuple[float, ...], sp.Symbol] = {}
         self._parameters = {
             self.variable(symbol, f"parameter_{k}"): f"parameters[{k}]"
             for k, symbol in enumerate(parameters)
@@ -41,6 +45,11 @@ class Scope:
             name = self._identifiers.claim(symbol.name, fallback)
             self._variables[symbol] = sp.Symbol(name, real=True)
         return self._variables[symbol]
+
+    def variables(self, symbols: Sequence[sp.Symbol], fallback: str) -> list[sp.Symbol]:
+        """Those of one symbol for each coordinate."""
+        suffixes = range(1, len(symbols) + 1) if len(symbols) > 1 else [""]
+        return [self.variable(s, f"{fallback}{k}") for s, k in zip(symbols, suffixes, strict=True)]
 
     def alias(self, symbol: sp.Symbol, variable: sp.Symbol) -> None:
         """Let one of the templates' own variables stand for a symbol."""
@@ -62,6 +71,8 @@ class Scope:
     ) -> Listing:
         """For formulas already renamed. A kernel's loop fetches the `per_point` variables."""
         inputs = {**self._parameters, **(per_point or {})}
+        results = map(self._with_lookups, results)
+        named = {name: self._with_lookups(formula) for name, formula in (named or {}).items()}
         self._listings.append(Listing(results, inputs, named=named, varying=per_point))
         return self._listings[-1]
 
@@ -77,6 +88,21 @@ class Scope:
             [*imports, *listing.setup],
             tuple_source(listing.results, "    "),
         )
+
+    def _with_lookups(self, formula: sp.Expr) -> sp.Expr:
+        """The numbers of each table move to `arrays`, which the module defines once."""
+
+        def array(stem: str, numbers: tuple[float, ...]) -> sp.Symbol:
+            if numbers not in self.arrays:
+                self.arrays[numbers] = self.fresh(stem)
+            return self.arrays[numbers]
+
+        def lookup(u: sp.Expr, knots: sp.Tuple, values: sp.Tuple, side: sp.Integer) -> sp.Expr:
+            firsts = (float(k) if side > 0 else math.nextafter(k, math.inf) for k in knots)
+            numbers = (math.nan if value is sp.nan else float(value) for value in values)
+            return Lookup(array("TABLE", tuple(numbers)), array("KNOTS", tuple(firsts)), u)
+
+        return formula.replace(StepFunction, lookup) if formula.has(StepFunction) else formula
 
     def uses(self, library: str) -> bool:
         return any(library in listing.libraries for listing in self._listings)

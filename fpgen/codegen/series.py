@@ -8,11 +8,16 @@ import sympy as sp
 from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.limits import size
 
+# Cancellation is looked for at this distance, with digits to spare for its seventh power.
 _PROBE_DIGITS = 150
 _PROBE_DISTANCE = sp.Float("1e-20", _PROBE_DIGITS)
+_CANCELLED = sp.Rational(1, 10**8)  # a sum this far below its terms has lost half a float's digits
+# Terms that are kept, and the order that yields as many where every other one is missing.
 _TERMS = 4
 _ORDER = 10
-_MAX_NODES = 40
+# The series is used while its second and its last term are this small against the first.
+_SECOND_TERM, _LAST_TERM = sp.Rational(1, 100), sp.Rational(1, 10**10)
+_MAX_NODES = 40  # sympy's series of a larger formula can take minutes
 
 
 def cancel_at(parts: list[sp.Expr], state: sp.Symbol, position: sp.Expr, inward: int) -> bool:
@@ -26,7 +31,7 @@ def cancel_at(parts: list[sp.Expr], state: sp.Symbol, position: sp.Expr, inward:
         return False
     if not all(number.is_Number and number.is_finite for number in numbers):
         return False
-    return bool(abs(sum(numbers)) < max(map(abs, numbers)) / 10**8)
+    return bool(abs(sum(numbers)) < max(map(abs, numbers)) * _CANCELLED)
 
 
 def series_near(
@@ -54,4 +59,4 @@ def series_near(
         return None
     # Ratios of terms, unlike the distance itself, do not depend on the model's units.
     second, last = (sp.Abs(term / terms[0], evaluate=False) for term in (terms[1], terms[-1]))
-    return sp.Add(*terms), sp.And(second < sp.Rational(1, 100), last < sp.Rational(1, 10**10))
+    return sp.Add(*terms), sp.And(second < _SECOND_TERM, last < _LAST_TERM)

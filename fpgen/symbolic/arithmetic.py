@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import sympy as sp
 
-_SIMPLE_DENOMINATOR = 1_000
-_EXACT_ROOT_ORDER = 100
+_SIMPLE_DENOMINATOR = 1_000  # with larger ones, a decimal could match a fraction by chance
+_EXACT_ROOT_ORDER = 100  # keeps an exponent of two decimals exact
 
 
 def spelled_rational(value: float) -> sp.Rational:

@@ -1,17 +1,18 @@
 """Derivatives of real expressions, kinked ones included."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import sympy as sp
 from sympy.core.function import AppliedUndef, ArgumentIndexError
 
 from fpgen.symbolic.arithmetic import power, substitute
 from fpgen.symbolic.limits import check_derivative_size
+from fpgen.symbolic.tables import StepFunction
 
 # For each implicitly defined function, by name: its partial derivative in each argument.
 Partials = Mapping[str, tuple[sp.Lambda, ...]]
 
-_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
+_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, StepFunction)
 
 
 def differentiate(
@@ -34,6 +35,8 @@ def differentiate(
         if isinstance(node, _STEPS):
             return sp.S.Zero
         if isinstance(node, sp.Piecewise):
+            if all(slope(value) == 0 for value, _ in args):
+                return sp.S.Zero
             return sp.Piecewise(*((slope(value), condition) for value, condition in args))
         if isinstance(node, sp.Integral):
             return leibniz(node)
@@ -57,6 +60,10 @@ def differentiate(
 
     check_derivative_size(expression, variable)
     return slope(expression)
+
+
+def jacobian(vector: Iterable[sp.Expr], variables: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix([[differentiate(f, x) for x in variables] for f in vector])
 
 
 def _partial(node: sp.Expr, index: int, partials: Partials) -> sp.Expr:
@@ -108,6 +115,9 @@ def switches(expression: sp.Basic) -> list[sp.Expr]:
     found |= {sp.sin(sp.pi * node.args[0]) for node in expression.atoms(sp.floor, sp.ceiling)}
     found |= {sp.sin(sp.pi * node.args[0] / node.args[1]) for node in expression.atoms(sp.Mod)}
     found |= {relation.lhs - relation.rhs for relation in expression.atoms(sp.Rel)}
+    found |= {
+        node.args[0] - knot for node in expression.atoms(StepFunction) for knot in node.args[1]
+    }
     for node in expression.atoms(sp.Max, sp.Min):
         found |= {a - b for i, a in enumerate(node.args) for b in node.args[:i]}
     unsigned = {-e if e.could_extract_minus_sign() else e for e in found}

@@ -10,9 +10,11 @@ from fpgen.symbolic.calculus import differentiate
 from fpgen.symbolic.declaration import Interval, interior_point
 from fpgen.symbolic.evaluation import ImplicitInverse, Undefined
 from fpgen.symbolic.names import TIME, Namer
-from fpgen.symbolic.noise_checks import check_noise
-from fpgen.symbolic.shapes import POSITIVE, VALUE, Shape, find_shapes
+from fpgen.symbolic.shapes import POSITIVE, VALUE, NoiseShape, find_shapes
 from fpgen.symbolic.tidy import tidy
+
+# An end is probed at e^−230 and e^−460, or 1e-100 and 1e-200, with the digits to tell them from it.
+_END_POSITION, _END_DIGITS = 230, 260
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Coordinate:
     state: sp.Symbol
     domain: Interval
     scale: sp.Expr
-    shape: Shape
+    shape: NoiseShape
     offset: sp.Expr = sp.S.Zero
     implicit: ImplicitInverse | None = None
 
@@ -81,14 +83,14 @@ class Coordinate:
         points = next(valid, None)
         if points is None:
             return False
-        at = points[0].refined(260)
+        at = points[0].refined(_END_DIGITS)
         for end, side in zip(self.domain, (-1, 1), strict=True):
             # The growth of z over one e-fold of distance dies away only where z stays finite.
             try:
                 nearer, further = (
                     abs(point(self.state - (0 if end.is_infinite else end)) / point(noise))
                     for point in probes.across(
-                        at, self.state, self.domain, (side * 460, side * 230)
+                        at, self.state, self.domain, (side * k * _END_POSITION for k in (2, 1))
                     )
                 )
             except (Undefined, ZeroDivisionError):
@@ -102,7 +104,6 @@ def find_coordinates(
     noise: sp.Expr, state: sp.Symbol, domain: Interval, namer: Namer
 ) -> list[Coordinate]:
     """The coordinate, in one form for each of the shapes' conditions on the parameters."""
-    check_noise(noise, state, domain)
     found = find_shapes(noise, state, domain)
     if found is None:
         return [_implicit_coordinate(noise, state, domain, namer)]
@@ -119,7 +120,7 @@ def _without_sign(scale: sp.Expr) -> sp.Expr:
     return sp.Mul(*(abs(f) if f.is_number else f for f in factors))
 
 
-def _offset(shape: Shape, state: sp.Symbol, domain: Interval) -> sp.Expr:
+def _offset(shape: NoiseShape, state: sp.Symbol, domain: Interval) -> sp.Expr:
     if domain[0] == -sp.oo or domain[1] == sp.oo:
         return sp.S.Zero
     return tidy(substitute(shape.forward, {state: interior_point(domain)}))
@@ -132,7 +133,7 @@ def _implicit_coordinate(
     scale, varying = noise.as_independent(state, as_Add=False)
     dummy = namer.symbol("u")
     integral = sp.Integral(1 / substitute(varying, {state: dummy}), (dummy, anchor, state))
-    plain = Coordinate(state, domain, _without_sign(scale), Shape(varying, integral, sp.nan))
+    plain = Coordinate(state, domain, _without_sign(scale), NoiseShape(varying, integral, sp.nan))
 
     name = namer.function(state.name)
     arguments = (VALUE, TIME) if noise.has(TIME) else (VALUE,)

@@ -1,5 +1,6 @@
 """The arguments of `Diffusion`, checked and brought to one form for any number of dimensions."""
 
+import itertools
 import math
 import numbers
 import reprlib
@@ -24,7 +25,11 @@ _WALL_KINDS = ("absorbing", "reflecting")
 
 @dataclass(frozen=True)
 class Declaration:
-    """An Itô SDE in real symbols, with one entry for each coordinate, in 1-D too."""
+    """An Itô SDE in real symbols, with one entry for each coordinate, in 1-D too.
+
+    `noise` has a row for each coordinate and a column for each Brownian motion. `conditions` are
+    what the parameters must meet for the formulas to stand for the model that the user meant.
+    """
 
     states: tuple[sp.Symbol, ...]
     drift: tuple[sp.Expr, ...]
@@ -32,6 +37,14 @@ class Declaration:
     domain: tuple[Interval, ...]
     boundary: tuple[Walls, ...]
     density: sp.Expr | None = None
+    conditions: tuple[sp.Basic, ...] = ()
+
+    @classmethod
+    def without_walls(
+        cls, states: tuple[sp.Symbol, ...], drift: tuple[sp.Expr, ...], noise: sp.MatrixBase
+    ) -> "Declaration":
+        lines, walls = ((-sp.oo, sp.oo),) * len(states), ((None, None),) * len(states)
+        return cls(states, drift, sp.ImmutableMatrix(noise), lines, walls)
 
     @property
     def starts(self) -> tuple[sp.Symbol, ...]:
@@ -99,7 +112,7 @@ def read_declaration(
             "Give it some noise, or use an ODE solver."
         )
     if is_stratonovich(convention):
-        drifts = tuple(b + _ito_correction(noise, states, i) for i, b in enumerate(drifts))
+        drifts = tuple(sp.ImmutableMatrix(drifts) + ito_correction(noise, states))
     declaration = Declaration(
         states,
         drifts,
@@ -120,10 +133,10 @@ def read_declaration(
 def read_states(value: object, role: str, given: dict[str, sp.Symbol]) -> tuple[sp.Symbol, ...]:
     entries = _entries(value)
     states = tuple(read_symbol(v, role, given) for v in ([value] if entries is None else entries))
-    if len(states) not in (1, 2) or len(set(states)) < len(states):
+    if not states or len(set(states)) < len(states):
         raise ModelError(
-            f"{role}={reprlib.repr(value)} must name one coordinate, or two different ones. "
-            "Pass a symbol, or a list of two."
+            f"{role}={reprlib.repr(value)} must name each coordinate once. "
+            "Pass a symbol, or a list of different ones."
         )
     return states
 
@@ -144,15 +157,25 @@ def read_vector(
 def read_matrix(
     value: object, role: str, size: int, given: dict[str, sp.Symbol], **options: Any
 ) -> sp.ImmutableMatrix:
+    """A matrix with `size` rows of any one length."""
     rows = value.tolist() if isinstance(value, sp.MatrixBase) else _entries(value)
-    rows = [value] if rows is None else rows
-    if len(rows) != size or any(len(_entries(row) or [row]) != size for row in rows):
-        wanted = "one formula" if size == 1 else "a 2×2 matrix such as [[a, 0], [0, b]]"
+    if size == 1 and not any(map(_entries, rows or [])):
+        rows = [[value] if rows is None else rows]
+    # A flat list is refused, since it could mean a diagonal or a column.
+    widths = {len(_entries(row) or []) for row in rows or []}
+    if rows is None or len(rows) != size or len(widths) > 1 or 0 in widths:
+        wanted = (
+            "one formula, or a row with one for each noise"
+            if size == 1
+            else "a matrix with a row for each coordinate and a column for each noise: in 2-D, "
+            "[[a, 0], [0, b]] for two independent noises, or [[a], [b]] for a shared one"
+        )
         raise ModelError(
             f"{role}={reprlib.repr(value)} does not fit a state with {size} coordinate(s). "
             f"Pass {wanted}."
         )
-    return sp.ImmutableMatrix([read_vector(row, role, size, given, **options) for row in rows])
+    (width,) = widths
+    return sp.ImmutableMatrix([read_vector(row, role, width, given, **options) for row in rows])
 
 
 def _entries(value: object) -> list[Any] | None:
@@ -245,13 +268,13 @@ def is_stratonovich(convention: object) -> bool:
     return word == "stratonovich"
 
 
-def _ito_correction(noise: sp.ImmutableMatrix, states: tuple[sp.Symbol, ...], i: int) -> sp.Expr:
-    correction = sp.S.Zero
-    for j, state in enumerate(states):
-        for k in range(len(states)):
-            # Differentiating the square leaves no 0/0 where a square root vanishes.
-            if i == j:
-                correction += differentiate(noise[i, k] ** 2, state) / 4
-            else:
-                correction += noise[j, k] * differentiate(noise[i, k], state) / 2
-    return correction
+def ito_correction(noise: sp.ImmutableMatrix, states: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:
+    """Itô's drift less Stratonovich's."""
+    correction = sp.zeros(len(states), 1)
+    for i, j, k in itertools.product(range(noise.rows), range(noise.rows), range(noise.cols)):
+        # Differentiating the square leaves no 0/0 where a square root vanishes.
+        if i == j:
+            correction[i] += differentiate(noise[i, k] ** 2, states[j]) / 4
+        else:
+            correction[i] += noise[j, k] * differentiate(noise[i, k], states[j]) / 2
+    return sp.ImmutableMatrix(correction)

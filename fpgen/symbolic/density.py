@@ -10,10 +10,14 @@ from fpgen.symbolic import probes
 from fpgen.symbolic.calculus import differentiate
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.evaluation import Evaluator, Undefined
+from fpgen.symbolic.matrices import determinant
 from fpgen.symbolic.names import TIME
 from fpgen.symbolic.tidy import tidy
 
-_POINTS = 8
+_POINTS = 8  # a wrong analytic formula fails at the first; the rest are for kinked ones
+# So soon after the start the density is Gaussian to about √t, well within the allowed error.
+_EARLY = 1e-14
+_MASS_TOLERANCE = 1e-5
 
 
 def logarithm(density: sp.Expr) -> sp.Expr:
@@ -44,10 +48,13 @@ def _powers(product: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
     return found
 
 
-def check_density(model: Declaration, density: sp.Expr) -> None:
-    """Refuse a density that fails its Fokker-Planck equation or does not start as a point mass."""
+def check_density(model: Declaration, density: sp.Expr) -> list[sp.Basic]:
+    """Refuse a density that fails its Fokker-Planck equation or does not start as a point mass.
+
+    One that fails only when a parameter is negative gives the condition that it is not.
+    """
     if density.has(AppliedUndef):
-        return
+        return []
     for symbol in (*model.states, *model.starts, TIME):
         if not density.has(symbol):
             names = ", ".join(map(str, (*model.states, *model.starts)))
@@ -66,10 +73,13 @@ def check_density(model: Declaration, density: sp.Expr) -> None:
             "domain. Correct the formula or the domain."
         )
     rate, expected = _fokker_planck_sides(model, density)
+
+    def fails(point: Evaluator) -> bool:
+        has_values = None not in (point.attempt(rate), point.attempt(expected))
+        return has_values and not probes.agree(rate, expected, [point])
+
     for point in usable:
-        if None not in (point.attempt(rate), point.attempt(expected)) and not probes.agree(
-            rate, expected, [point]
-        ):
+        if fails(point):
             raise ModelError(
                 f"density={density} does not solve the Fokker-Planck equation of its model: at "
                 f"{probes.describe(point)}, ∂t log P is {float(point(rate)):.8g} where the "
@@ -77,6 +87,11 @@ def check_density(model: Declaration, density: sp.Expr) -> None:
                 "and diffusion."
             )
     _check_start(model, density, usable[0])
+    return [
+        (p if usable[0](p) > 0 else -p) >= 0
+        for p in model.parameters
+        if fails(_with_start(model, probes.with_flipped(usable[0], [p], [model]), 0))
+    ]
 
 
 def _with_start(model: Declaration, point: Evaluator, count: int) -> Evaluator:
@@ -105,16 +120,16 @@ def _fokker_planck_sides(model: Declaration, density: sp.Expr) -> tuple[sp.Expr,
 def _check_start(model: Declaration, density: sp.Expr, point: Evaluator) -> None:
     """After a short time, the density at the start is the peak of a narrow Gaussian."""
     starts = {x: point(x0) for x, x0 in zip(model.states, model.starts, strict=True)}
-    early = point.moved({**starts, TIME: 1e-14})
-    spread = (2 * sp.pi * TIME) ** len(starts) * model.covariance.det(method="laplace")
+    early = point.moved({**starts, TIME: _EARLY})
+    spread = (2 * sp.pi * TIME) ** len(starts) * determinant(model.covariance)
     try:
         mass = early(density) * early.mp.sqrt(early(spread))
     except Undefined:
         return
     # Noise that grows from zero at t = 0 has no such peak.
-    doubled = early.moved({TIME: 2e-14}).attempt(spread) or 0
-    steady = abs(doubled - 2 ** len(starts) * early(spread)) < 1e-6 * early(spread)
-    if steady and abs(mass - 1) > 1e-5:
+    doubled = early.moved({TIME: 2 * _EARLY}).attempt(spread) or 0
+    steady = abs(doubled - 2 ** len(starts) * early(spread)) < _MASS_TOLERANCE / 10 * early(spread)
+    if steady and abs(mass - 1) > _MASS_TOLERANCE:
         raise ModelError(
             f"density={density} solves the Fokker-Planck equation, but does not start as a unit "
             f"mass at {', '.join(map(str, model.starts))}: as t → 0 its height there is "

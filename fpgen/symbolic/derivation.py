@@ -1,6 +1,7 @@
 """From a target and a proposal to the recipe of their ratio PDE."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -12,15 +13,18 @@ from fpgen.errors import ModelError
 from fpgen.symbolic import pairing
 from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.calculus import differentiate
+from fpgen.symbolic.conditions import distinct
+from fpgen.symbolic.coordinate import find_coordinates
 from fpgen.symbolic.declaration import Declaration, one_or_all, squeeze
 from fpgen.symbolic.density import check_density, log_derivative, logarithm
 from fpgen.symbolic.evaluation import ImplicitInverse
 from fpgen.symbolic.frame import Frame, UnsupportedNoise, find_frames
+from fpgen.symbolic.frozen import FrozenProposal, freeze
 from fpgen.symbolic.gaussian import NotGaussian, as_linear_sde, gaussian_terms
+from fpgen.symbolic.matrices import cholesky
 from fpgen.symbolic.names import TIME, Namer, sorted_symbols
-from fpgen.symbolic.noise_checks import possible_jump
 from fpgen.symbolic.recipe import GaussianForm, Recipe, merge
-from fpgen.symbolic.theorem import ratio_coefficients
+from fpgen.symbolic.theorem import noise_reaction, ratio_coefficients
 from fpgen.symbolic.tidy import shortest, tidy
 
 _LINE = (-sp.oo, sp.oo)
@@ -62,17 +66,23 @@ class Derivation:
         self._normals = tuple(namer.symbol("w" if size == 1 else f"w{i + 1}") for i in range(size))
         self._unknown_density = sp.Function(namer.function("P_1"))
         self._frames: dict[Declaration, list[Frame]] = {}
+        self._conditions = [condition for model in models for condition in model.conditions]
+        self._frozen: FrozenProposal | None = None
 
-        self.proposal = proposal or self._default_proposal()
+        self.proposal = proposal or self._unit_brownian_motion() or target
         if has_density:
             self.starts = self.proposal.starts
-            check_density(self.proposal, self.proposal.density)
+            self._conditions += check_density(self.proposal, self.proposal.density)
         elif self.proposal.states == self.units:
             self.starts = self.unit_starts
         else:
             self.starts = tuple(namer.symbol(f"{y.name}_0") for y in self.proposal.states)
         self._renaming = dict(zip(target.states, self.proposal.states, strict=True))
         self.shares_noise = pairing.share_noise(target, self.proposal)
+        if proposal is None and self.proposal is target:
+            self._frozen = freeze(target, self.starts, self.start_time)
+            driftless = dataclasses.replace(target, drift=(sp.S.Zero,) * size, density=None)
+            self.proposal = self._frozen.model if self._frozen else driftless
         if self.shares_noise and self.is_declared:
             pairing.check_covered(target, self.proposal, target.states, self.proposal.states)
 
@@ -81,7 +91,7 @@ class Derivation:
         if self.shares_noise and not in_units and self._needs_no_frame():
             return self._direct_recipe(), []
         try:
-            proposals = self.frames_of(self.proposal)
+            proposals = self.frames_of(self.target if self._frozen else self.proposal)
             targets: Sequence[Frame | None] = (
                 [None] if self.shares_noise else self.frames_of(self.target)
             )
@@ -96,6 +106,14 @@ class Derivation:
         ]
         conditions = [condition for _, condition in cases]
         return merge([recipe for recipe, _ in cases], conditions), conditions[:-1]
+
+    @functools.cached_property
+    def conditions(self) -> tuple[sp.Basic, ...]:
+        """What the parameters must meet for the models, and the map between them, to hold."""
+        if self.shares_noise or not self.is_declared:
+            return distinct(self._conditions)
+        frames = self.frames_of(self.target)[-1], self.frames_of(self.proposal)
+        return distinct([*self._conditions, *pairing.same_side(*frames)])
 
     def abbreviations(self) -> dict[sp.Expr, sp.Symbol]:
         """Short names for the proposal's coordinates, at the state and at the start."""
@@ -113,23 +131,21 @@ class Derivation:
             self._frames[model] = find_frames(model, self._namer)
         return self._frames[model]
 
-    def _default_proposal(self) -> Declaration:
-        """Brownian motion in `units`, or failing that the target's own noise without drift."""
-        size = len(self.units)
-        still = (sp.S.Zero,) * size
+    def _unit_brownian_motion(self) -> Declaration | None:
+        """Brownian motion in `units` with the target's correlation, if the target has a frame."""
         try:
             correlation = self.frames_of(self.target)[-1].correlation
         except UnsupportedNoise:
-            return dataclasses.replace(self.target, drift=still, density=None)
-        noise = sp.eye(size)
-        if size == 2:
-            noise[1, :] = [[correlation[0, 1], sp.sqrt(1 - correlation[0, 1] ** 2)]]
-        walls = ((None, None),) * size
-        return Declaration(self.units, still, sp.ImmutableMatrix(noise), (_LINE,) * size, walls)
+            return None
+        still = (sp.S.Zero,) * len(self.units)
+        model = Declaration.without_walls(self.units, still, cholesky(correlation))
+        coordinates = (find_coordinates(sp.S.One, z, _LINE, self._namer)[0] for z in self.units)
+        self._frames[model] = [Frame(model, tuple(coordinates), correlation)]
+        return model
 
     def _needs_no_frame(self) -> bool:
-        """Whether the proposal's density is declared, or can only be named."""
-        if self.proposal.density is not None:
+        """Whether the proposal's density is known in its own state, or can only be named."""
+        if self._frozen or self.proposal.density is not None:
             return True
         if any(f.has(AppliedUndef) for f in self.proposal.noise):
             return True
@@ -152,25 +168,41 @@ class Derivation:
         return proposal.density is not None and any(f.has(TIME) for f in proposal.formulas)
 
     def _direct_recipe(self) -> Recipe:
-        states, density = self.proposal.states, self._density()
-        score = [log_derivative(density, y) for y in states]
+        """The recipe where the target's state is the proposal's, with no map between them."""
+        states, covariance = self.proposal.states, self.proposal.covariance
+        if self._frozen:
+            law, covariance = self._frozen_law(self._frozen), self.target.covariance.applyfunc(tidy)
+        else:
+            density = self._density()
+            law = _Law(logarithm(density), [log_derivative(density, y) for y in states])
+
+        def derivative(f: sp.Expr, i: int) -> sp.Expr:
+            return differentiate(f, states[i])
+
+        target_drift = [substitute(drift, self._renaming) for drift in self.target.drift]
         reaction, advection, diffusion = ratio_coefficients(
-            [substitute(drift, self._renaming) for drift in self.target.drift],
-            self.proposal.drift,
-            self.proposal.covariance,
-            score,
-            lambda f, i: differentiate(f, states[i]),
-            states,
+            target_drift, self.proposal.drift, covariance, law.score, derivative, states
         )
+        if self._frozen:
+            excess = covariance - self.proposal.covariance.applyfunc(tidy)
+            reaction += noise_reaction(excess, law.score, derivative)
         return self._assemble(
             states,
             self.starts,
-            (reaction, advection, diffusion, score),
-            _Law(logarithm(density), score),
+            (reaction, advection, diffusion, law.score),
+            law,
             (self.target.states, [sp.S.One] * len(states), states),
             self.proposal.domain,
             (),
         )
+
+    def _frozen_law(self, frozen: FrozenProposal) -> _Law:
+        states, normals = frozen.model.states, self._normals
+        gaps = [mean - y for mean, y in zip(frozen.means, states, strict=True)]
+        form = GaussianForm(
+            normals, _vector(states), _vector(normals), _vector(frozen.means), frozen.covariance
+        )
+        return _Law(*gaussian_terms(gaps, frozen.covariance), form)
 
     def _framed_recipe(self, target: Frame | None, proposal: Frame, in_units: bool) -> Recipe:
         """`target` is None when the noises are the same, and the proposal's frame serves both."""
@@ -358,26 +390,7 @@ class Derivation:
             implicit=inverses,
             gaussian=law.gaussian,
             starts_at_zero=self._starts_at_zero(),
-            obstacle=self._obstacle(),
         )
-
-    def _obstacle(self) -> str | None:
-        target = self.target
-        if len(target.states) == 1:
-            return None
-        try:
-            self.frames_of(target)
-        except UnsupportedNoise as reason:
-            return (
-                f"No solver can be built for this model, because {reason}. Each coordinate needs "
-                "noise that is a function of that coordinate alone, with a constant correlation."
-            )
-        if jump := possible_jump(target):
-            return (
-                f"No solver can be built for this model, because {jump}. With two coordinates it "
-                "must be continuous. Smooth it with tanh, or write a kink with Abs, Max or Min."
-            )
-        return None
 
 
 def _vector(entries: Sequence[sp.Expr]) -> Any:

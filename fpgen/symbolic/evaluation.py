@@ -4,7 +4,7 @@ import contextlib
 import functools
 import random
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,17 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fpgen.symbolic.names import TIME
+from fpgen.symbolic.tables import StepFunction, piece_of
 
 # An mpmath real. Each precision has a class of its own.
 Real = Any
 Point = Mapping[sp.Symbol, Real]
 
-DIGITS = 40
-_LARGEST_ARGUMENT = 1e250
-_NEWTON_STEPS = 60
+DIGITS = 40  # 15 more than `verify` compares, which leaves room for cancellation
+_MORE_DIGITS = 25  # enough to make an error of rounding shrink beyond doubt
+_LARGEST_ARGUMENT = 1e250  # mpmath would work to as many digits as an argument has
+_NEWTON_STEPS = 60  # a few suffice, after the halvings that bring it near
+_QUADRATURE_LEVELS = 6  # of tanh-sinh, which gives a smooth integrand all 40 digits by then
 _contexts = threading.local()
 
 
@@ -85,7 +88,7 @@ class Evaluator:
     def moved(self, changes: Point) -> "Evaluator":
         return Evaluator({**self.point, **changes}, tuple(self._inverses.values()), self._digits)
 
-    def refined(self, digits: int = DIGITS + 25) -> "Evaluator":
+    def refined(self, digits: int = DIGITS + _MORE_DIGITS) -> "Evaluator":
         return Evaluator(self.point, tuple(self._inverses.values()), digits)
 
     def end(self, end: sp.Expr) -> Real:
@@ -98,6 +101,12 @@ class Evaluator:
         return bool(
             condition.func(*map(self.holds, condition.args)) if condition.args else condition
         )
+
+    def meets(self, conditions: Iterable[sp.Basic]) -> bool:
+        """Whether all of them hold. One that has no value does not."""
+        with contextlib.suppress(Undefined):
+            return all(map(self.holds, conditions))
+        return False
 
     def _compute(self, node: sp.Basic) -> Real:
         mp = self.mp
@@ -113,6 +122,9 @@ class Evaluator:
             return self(node.base) ** self._argument(node.exp)
         if isinstance(node, sp.Piecewise):
             return next((self(value) for value, when in node.args if self.holds(when)), None)
+        if isinstance(node, StepFunction):
+            u, knots, values, side = node.args
+            return self(values[piece_of(self(u), knots, side, self)])
         if isinstance(node, sp.Integral):
             return self._integral(node)
         if isinstance(node, AppliedUndef) and node.name in self._inverses:
@@ -126,7 +138,6 @@ class Evaluator:
         return self._call(node, list(map(self if takes_any_size else self._argument, node.args)))
 
     def _argument(self, node: sp.Expr) -> Real:
-        # mpmath would work to as many digits as the argument has.
         value = self(node)
         if abs(value) > _LARGEST_ARGUMENT:
             raise Undefined
@@ -169,6 +180,7 @@ class Evaluator:
                 return x
             lo, hi = (x, hi) if miss * here(inverse.noise) > 0 else (lo, x)
             x += miss * here(inverse.noise)
+            # The step squares the error, so that was the last one needed.
             if abs(miss) <= self.mp.sqrt(self.mp.eps) * 1e-2 * abs(goal):
                 return x
             x = x if lo < x < hi else (lo + hi) / 2
@@ -187,7 +199,7 @@ def _quadrature(
     def value(at: Real) -> Real:
         return Evaluator({**dict(fixed), dummy: at}, inverses, digits)(integrand)
 
-    return context(digits).quad(value, ends, maxdegree=6)
+    return context(digits).quad(value, ends, maxdegree=_QUADRATURE_LEVELS)
 
 
 @functools.lru_cache(maxsize=256)

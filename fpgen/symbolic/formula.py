@@ -12,8 +12,9 @@ import sympy as sp
 from fpgen.errors import ModelError
 from fpgen.symbolic import limits
 from fpgen.symbolic.arithmetic import spelled_rational, substitute
-from fpgen.symbolic.names import real_symbol
+from fpgen.symbolic.names import TIME, real_symbol
 from fpgen.symbolic.parser import Builder, parse
+from fpgen.symbolic.tables import StepFunction, tabulated
 
 
 def read_formula(
@@ -24,11 +25,9 @@ def read_formula(
 ) -> sp.Expr:
     """Read a string, number or expression. The user's own symbols are noted in `given`."""
     if isinstance(value, str):
-        expression = parse(value, role, functions)
-        limits.check_declared_size(expression, role)
+        expression = _bounded(parse(value, role, functions), role)
     elif isinstance(value, sp.Expr) and not value.is_Matrix:
-        limits.check_declared_size(value, role)
-        expression = _from_sympy(value, role, given)
+        expression = _from_sympy(_bounded(value, role), role, given)
     elif isinstance(value, (numbers.Real, Decimal)) and not isinstance(value, bool):
         expression = _from_number(value, role)
     else:
@@ -52,6 +51,13 @@ def read_symbol(value: object, role: str, given: dict[str, sp.Symbol]) -> sp.Sym
     raise ModelError(
         f"{role}={reprlib.repr(value)} is not a symbol. Pass a sympy Symbol or a name such as 'x'."
     )
+
+
+def _bounded(expression: sp.Expr, role: str) -> sp.Expr:
+    limits.check_declared_size(expression, role, limits.MAX_NODES_WITH_TABLES)
+    expression = tabulated(expression)
+    limits.check_declared_size(expression, role)
+    return expression
 
 
 def _from_number(value: SupportsFloat, role: str) -> sp.Expr:
@@ -79,7 +85,9 @@ def _from_sympy(value: sp.Expr, role: str, given: dict[str, sp.Symbol]) -> sp.Ex
         if swaps[symbol].name == symbol.name:
             given.setdefault(symbol.name, symbol)
     expression = substitute(value, swaps)
-    if expression.has(sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo):
+    # NaN among the values of a table marks a gap.
+    has_nan = expression.xreplace(dict.fromkeys(expression.atoms(StepFunction), TIME)).has(sp.nan)
+    if has_nan or expression.has(sp.I, sp.zoo, sp.oo, -sp.oo):
         raise ModelError(
             f"{role}={value} is not finite and real. Remove the imaginary unit, infinity or NaN."
         )

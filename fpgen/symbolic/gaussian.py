@@ -9,6 +9,7 @@ from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.calculus import differentiate, linear_parts, switches
 from fpgen.symbolic.declaration import interior_point
 from fpgen.symbolic.frame import Frame
+from fpgen.symbolic.matrices import adjugate, determinant
 from fpgen.symbolic.names import TIME
 from fpgen.symbolic.tidy import factor, shortest, tidy
 from fpgen.symbolic.time_integrals import integrate
@@ -66,15 +67,19 @@ def gaussian_terms(
     gaps: list[sp.Expr], covariance: sp.ImmutableMatrix
 ) -> tuple[sp.Expr, list[sp.Expr]]:
     """The log density and its gradient, where the mean exceeds the variable by `gaps`."""
-    determinant, pulls = covariance[0], gaps
-    if len(gaps) > 1:
-        determinant = covariance.det(method="laplace")
-        determinant = shortest(determinant, factor(determinant))
-        products = covariance.adjugate(method="laplace") * sp.ImmutableMatrix(gaps)
-        pulls = [sp.factor_terms(product) for product in products]
-    gradient = [pull / determinant for pull in pulls]
+    gradient, volume = list(gaps), sp.S.One
+    # Groups of coordinates that are independent of the others are inverted by themselves.
+    for group in covariance.connected_components():
+        block, pulls = covariance.extract(group, group), [gaps[i] for i in group]
+        divisor = determinant(block)
+        if len(group) > 1:
+            divisor = shortest(divisor, factor(divisor))
+            pulls = [sp.factor_terms(pull) for pull in adjugate(block) * sp.ImmutableMatrix(pulls)]
+        for i, pull in zip(group, pulls, strict=True):
+            gradient[i] = pull / divisor
+        volume *= divisor
     distance = sp.Add(*(gap * slope for gap, slope in zip(gaps, gradient, strict=True)))
-    return -distance / 2 - sp.log((2 * sp.pi) ** len(gaps) * determinant) / 2, gradient
+    return -distance / 2 - sp.log((2 * sp.pi) ** len(gaps) * volume) / 2, gradient
 
 
 def _line(frame: Frame, index: int, z: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
@@ -83,7 +88,7 @@ def _line(frame: Frame, index: int, z: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
     state = coordinate.state
     drift = coordinate.still_drift(model.drift[index])
     if any(drift.has(other) for other in model.states if other != state):
-        raise NotGaussian(f"the drift of {state} depends on the other coordinate")
+        raise NotGaussian(f"the drift of {state} depends on another coordinate")
     if coordinate.shape.noise.has(TIME):
         raise NotGaussian(f"the way its noise depends on {state} changes with time")
     if line := linear_parts(coordinate.rewrite(drift, z), z):
@@ -99,6 +104,6 @@ def _line(frame: Frame, index: int, z: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
     except (TypeError, ValueError):
         rate = level = sp.nan
     kinked = any(switch.has(state) for switch in switches(drift))
-    if kinked or not probes.agree(slope, rate, probes.model_points(model, reach=6)):
+    if kinked or not probes.agree(slope, rate, probes.signed_points(model, reach=probes.FAR)):
         raise NotGaussian("its drift is not linear in its unit-diffusion coordinate")
     return tidy(coordinate.scale * level, TIME), tidy(rate, TIME)

@@ -22,6 +22,16 @@ _INVERSE_PAIRS = [
 _INVERSES = dict(_INVERSE_PAIRS) | {g: f for f, g in _INVERSE_PAIRS}
 # A function of the result that is positive wherever each inverse function is defined.
 _POSITIVE_ON_RANGE = {sp.asin: sp.cos, sp.atan: sp.cos, sp.acos: sp.sin, sp.acosh: sp.sinh}
+# Where each function stops being real, or turns, or passes to another branch of its inverse.
+_BRANCH_ENDS = {
+    **dict.fromkeys((sp.log, sp.cosh), (0,)),
+    **dict.fromkeys((sp.asin, sp.acos, sp.atanh, sp.erfinv), (-1, 1)),
+    sp.acosh: (1,),
+    sp.erfcinv: (0, 2),
+    sp.sin: (-sp.pi / 2, sp.pi / 2, 3 * sp.pi / 2),
+    sp.cos: (-sp.pi, 0, sp.pi),
+    sp.tan: (-sp.pi / 2, sp.pi / 2),
+}
 
 
 class NoInverse(Exception):
@@ -32,12 +42,16 @@ class NoInverse(Exception):
 class Step:
     """A map of one variable. One of `inverses`, all in that same variable, undoes it.
 
-    `positive` is an expression in the result that is known to be positive.
+    `positive` is an expression in the result that is known to be positive. `rate` is a constant
+    whose sign says whether the map rises. While none of `guards` changes sign, in the domain or
+    with the parameters, the map is real and monotone and the same inverse undoes it.
     """
 
     forward: sp.Expr
     inverses: tuple[sp.Expr, ...]
     positive: sp.Expr = sp.S.One
+    rate: sp.Expr = sp.S.One
+    guards: tuple[sp.Expr, ...] = ()
 
 
 def steps_of(expression: sp.Expr, x: sp.Symbol) -> list[Step]:
@@ -47,7 +61,7 @@ def steps_of(expression: sp.Expr, x: sp.Symbol) -> list[Step]:
     if line := linear_parts(expression, x):
         if line[0] == 0:
             raise NoInverse
-        return [Step(expression, ((x - line[1]) / line[0],))]
+        return [Step(expression, ((x - line[1]) / line[0],), rate=line[0])]
     if expression.is_Add or expression.is_Mul:
         constant, rest = expression.as_independent(x, as_Add=expression.is_Add)
         if rest != expression:
@@ -89,13 +103,16 @@ def _single_step(node: sp.Expr, x: sp.Symbol) -> Step:
         inverse = _INVERSES[node.func](x)
         positive = _POSITIVE_ON_RANGE[node.func](x) if node.func in _POSITIVE_ON_RANGE else sp.S.One
         others = {sp.sin: (sp.pi - inverse,), sp.cos: (-inverse,), sp.cosh: (-inverse,)}
-        return Step(node, (inverse, *others.get(node.func, ())), positive)
+        guards = tuple(x - end for end in _BRANCH_ENDS.get(node.func, ()))
+        return Step(node, (inverse, *others.get(node.func, ())), positive, guards=guards)
     if node.is_Pow and node.base == x and not node.exp.has(x):
         root = power(x, 1 / node.exp)
-        return Step(node, (root, -root, sp.sign(x) * power(abs(x), 1 / node.exp)))
+        roots = root, -root, sp.sign(x) * power(abs(x), 1 / node.exp)
+        return Step(node, roots, rate=node.exp, guards=(x,))
     if node.is_Pow and node.exp == x and not node.base.has(x):
-        return Step(node, (sp.log(x) / sp.log(node.base),))
-    return Step(node, _roots(node, x))
+        return Step(node, (sp.log(x) / sp.log(node.base),), rate=node.base - 1, guards=(node.base,))
+    guards = sp.denom(factor(node)), differentiate(node, x)
+    return Step(node, _roots(node, x), guards=guards)
 
 
 def _roots(node: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, ...]:

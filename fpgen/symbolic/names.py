@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fpgen.symbolic.tables import written_out
+
 
 def real_symbol(name: str) -> sp.Symbol:
     # Python normalises keyword arguments like this, so `solver(µ=1)` finds its parameter.
@@ -54,8 +56,8 @@ def in_user_symbols(expression: sp.Basic, given: Mapping[str, sp.Symbol]) -> sp.
     """An expression in the symbols that the user gave, and in plain ones for all other names."""
     swaps = {s: given.get(s.name, sp.Symbol(s.name)) for s in expression.atoms(sp.Symbol)}
     if all(new == old or new == sp.Symbol(old.name) for old, new in swaps.items()):
-        return expression.xreplace(swaps)
-    return _swap_without_assuming(expression, swaps)
+        return written_out(expression.xreplace(swaps))
+    return written_out(_swap_without_assuming(expression, swaps))
 
 
 def _swap_without_assuming(node: sp.Basic, swaps: Mapping[sp.Symbol, sp.Symbol]) -> sp.Basic:

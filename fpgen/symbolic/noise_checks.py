@@ -10,9 +10,17 @@ from fpgen.symbolic import probes
 from fpgen.symbolic.calculus import linear_parts, switches
 from fpgen.symbolic.declaration import Declaration, Interval
 from fpgen.symbolic.evaluation import Evaluator, Real, Undefined
+from fpgen.symbolic.tables import StepFunction
 from fpgen.symbolic.tidy import factor
 
+_DISCONTINUOUS = (sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod, StepFunction)
+# As for `probes.inside`, and shifted off the round numbers where a formula may be 0/0.
 _POSITIONS = [k / 2 + 0.013 for k in range(-12, 13)]
+# Relative steps off a root. Over the first a continuous noise changes by less than _JUMP, even if
+# it goes like a cube root; between the other two a power of the distance changes severalfold.
+_HAIR, _NEAR, _FAR = 1e-40, 1e-30, 1e-10
+_JUMP = 1e-12
+_DIGITS = 100  # to tell those steps from the root
 _ADVICE = (
     "The noise must be real, finite and not zero between the ends. "
     "Pass a domain=(lo, hi) on which it is, or correct the formula."
@@ -53,7 +61,7 @@ def possible_jump(model: Declaration) -> str | None:
     for noise, (state, domain) in itertools.product(
         model.noise, zip(model.states, model.domain, strict=True)
     ):
-        steps = noise.atoms(sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod)
+        steps = noise.atoms(*_DISCONTINUOUS)
         for switch in (s for s in switches(sp.Tuple(*steps)) if s.has(state)):
             at = next(probes.parameter_values(probes.constants_of(state, noise, *domain)))
             line = linear_parts(switch, state)
@@ -71,10 +79,10 @@ def _jumps(
         fixed = root.is_number and all(end.is_number for end in domain)
         if fixed and not probes.is_inside(at, domain, at(root)):
             return False
-        before, after = (_beside(noise, state, root, at, step) for step in (-1e-40, 1e-40))
+        before, after = (_beside(noise, state, root, at, step) for step in (-_HAIR, _HAIR))
     except Undefined:
         return True
-    return bool(abs(after - before) > 1e-12 * abs(after))
+    return bool(abs(after - before) > _JUMP * abs(after))
 
 
 def _plain_roots(node: sp.Expr, state: sp.Symbol) -> Iterator[sp.Expr]:
@@ -93,7 +101,7 @@ def _fault(noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator) -> st
     """What is wrong at the root of one factor. Nothing is, if another factor makes up for it."""
     for side in (-1, 1):
         try:
-            near, far = (abs(_beside(noise, state, root, at, side * d)) for d in (1e-30, 1e-10))
+            near, far = (abs(_beside(noise, state, root, at, side * d)) for d in (_NEAR, _FAR))
         except Undefined:
             continue
         if not far / 2 < near < 2 * far:
@@ -102,5 +110,5 @@ def _fault(noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator) -> st
 
 
 def _beside(noise: sp.Expr, state: sp.Symbol, root: sp.Expr, at: Evaluator, step: float) -> Real:
-    fine = at.refined(100)
+    fine = at.refined(_DIGITS)
     return fine.moved({state: fine(root) + step * (abs(fine(root)) or 1)})(noise)

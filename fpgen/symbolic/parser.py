@@ -66,7 +66,7 @@ _TOKEN = re.compile(
     |(?P<mark>\*\*|<=|>=|.)""",
     re.VERBOSE | re.DOTALL,
 )
-_MAX_NUMBER_LENGTH = 100
+_MAX_NUMBER_LENGTH = 100  # characters, of which a float keeps 17
 
 
 class _Token(NamedTuple):
@@ -82,7 +82,7 @@ def parse(text: str, role: str, functions: Mapping[str, Builder] | None = None) 
             f"{role} is {len(text):,} characters long, and the limit is "
             f"{limits.MAX_CHARACTERS:,}. Shorten the formula."
         )
-    return _Parser(text, role, functions or {}).formula()
+    return _FormulaParser(text, role, functions or {}).formula()
 
 
 def _tokens(text: str) -> list[_Token]:
@@ -101,7 +101,7 @@ def _tokens(text: str) -> list[_Token]:
     return [*tokens, _Token("end", "", len(text))]
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str, role: str, functions: Mapping[str, Builder]) -> None:
         self.text, self.role = text, role
         self.functions = _FUNCTIONS | {name: (f, range(1, 5)) for name, f in functions.items()}

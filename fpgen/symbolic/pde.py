@@ -1,12 +1,14 @@
 """`derive`, and the ratio PDE that it returns."""
 
 import functools
+import operator
 import reprlib
 from typing import Any
 
 import sympy as sp
 
 from fpgen.errors import InputError, Mismatch
+from fpgen.pickling import PublicCall
 from fpgen.symbolic.derivation import Derivation
 from fpgen.symbolic.model import Diffusion
 from fpgen.symbolic.names import in_user_symbols
@@ -20,8 +22,9 @@ from fpgen.symbolic.verification import Verifier
 def derive(target: Diffusion, proposal: Diffusion | None = None) -> "RatioPDE":
     """The PDE for V = P_target / P_proposal, in the proposal's state.
 
-    With no proposal, that is Brownian motion in the target's unit-diffusion coordinate. Where the
-    two noises differ, the target is mapped onto the proposal through those coordinates.
+    With no proposal, that is Brownian motion in the target's unit-diffusion coordinate, or, if
+    there is none, with the target's noise frozen at the start. Where a declared proposal has
+    another noise, the target is mapped onto it through their unit-diffusion coordinates.
     """
     for role, model in (("target", target), ("proposal", proposal or target)):
         if not isinstance(model, Diffusion):
@@ -35,8 +38,8 @@ def derive(target: Diffusion, proposal: Diffusion | None = None) -> "RatioPDE":
 class RatioPDE:
     """`V_t = reaction·V + advection·V_x + diffusion·V_xx`, from a start at time 0.
 
-    In 2-D, `advection` and `score` are column vectors and `diffusion` is the matrix that
-    multiplies the second derivatives. Get one from `derive`.
+    With several coordinates, `advection` and `score` are column vectors and `diffusion` is the
+    matrix that multiplies the second derivatives. Get one from `derive`.
     """
 
     def __init__(
@@ -148,7 +151,10 @@ class RatioPDE:
         return Verifier(self._derivation, self._formulas, self._special_cases, self._given)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RatioPDE, (self._target, self._proposal, self._in_units)
+        models = self._target, self._proposal
+        if self._in_units:
+            return operator.methodcaller("to_unit_diffusion"), (RatioPDE(*models),)
+        return PublicCall("derive"), models
 
     def _public(self, value: Any) -> Any:
         if isinstance(value, tuple):

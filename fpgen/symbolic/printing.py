@@ -8,11 +8,12 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from fpgen.symbolic.declaration import Declaration, Interval
+from fpgen.symbolic.tables import StepFunction
 
 # A line's right side: words and formulas in turn.
 Phrase = list[Any]
 
-_LONGEST_FRACTION = 10**4
+_LONGEST_FRACTION = 10**4  # a larger denominator was typed as a decimal
 _LATEX_SPECIALS = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
 
 
@@ -23,7 +24,7 @@ class Mark(NamedTuple):
     latex: str
 
 
-class Line(NamedTuple):
+class ReportLine(NamedTuple):
     label: str
     phrase: Phrase
 
@@ -42,51 +43,68 @@ class _Text(_HandOrder, StrPrinter):
     def _print_Float(self, number: sp.Float) -> str:
         return repr(float(number))
 
+    def _print_StepFunction(self, table: StepFunction) -> str:
+        return f"table_of_{len(table.args[2])}({self._print(table.args[0])})"
+
     def _print_Equality(self, relation: sp.Eq) -> str:
         return f"{self._print(relation.lhs)} = {self._print(relation.rhs)}"
+
+    def _print_Unequality(self, relation: sp.Ne) -> str:
+        return f"{self._print(relation.lhs)} != {self._print(relation.rhs)}"
+
+    def _print_Or(self, choice: sp.Or) -> str:
+        return " or ".join(map(self._print, choice.args))
 
     def _print_ImmutableDenseMatrix(self, matrix: sp.ImmutableMatrix) -> str:
         return self._print(list(matrix) if matrix.cols == 1 else matrix.tolist())
 
 
 class _Latex(_HandOrder, LatexPrinter):
-    pass
+    def _print_StepFunction(self, table: StepFunction, exp: str | None = None) -> str:
+        name = rf"\operatorname{{table}}_{{{len(table.args[2])}}}" + (f"^{{{exp}}}" if exp else "")
+        return rf"{name}\left({self._print(table.args[0])}\right)"
 
 
 def text(formula: Any) -> str:
     return _Text().doprint(_with_decimals(formula))
 
 
-def render(title: str, lines: list[Line], latex: bool) -> str:
+def render(title: str, lines: list[ReportLine], latex: bool) -> str:
     if latex:
         rows = [rf"& \textbf{{{_escape(title)}}}"]
-        rows += [rf"\text{{{_escape(label)}}} \quad & {_join(p, latex)}" for label, p in lines]
+        rows += [rf"\text{{{_escape(label)}}} \quad & {spell(p, latex)}" for label, p in lines]
         return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
     width = max(len(line.label) for line in lines)
-    return "\n".join([title, *(f"  {label:<{width}}  {_join(p, latex)}" for label, p in lines)])
+    return "\n".join([title, *(f"  {label:<{width}}  {spell(p, latex)}" for label, p in lines)])
 
 
-def model_lines(model: Declaration) -> list[Line]:
-    lines = [Line("" if i else "SDE", sde_phrase(model, i)) for i in range(len(model.states))]
+def model_lines(model: Declaration) -> list[ReportLine]:
+    lines = [ReportLine("" if i else "SDE", sde_phrase(model, i)) for i in range(len(model.states))]
     for i, state in enumerate(model.states):
         phrase = [state, Mark(" in ", r" \in "), *interval_phrase(model.domain[i])]
         for end, kind in zip(model.domain[i], model.boundary[i], strict=True):
             if kind and not end.is_infinite:
                 phrase += [f", {kind} at ", end]
-        lines.append(Line("" if i else "domain", phrase))
+        lines.append(ReportLine("" if i else "domain", phrase))
     if model.density is not None:
-        lines.append(Line("density", [model.density]))
+        lines.append(ReportLine("density", [model.density]))
     if model.parameters:
-        lines.append(Line("parameters", [part for p in model.parameters for part in (", ", p)][1:]))
+        lines.append(
+            ReportLine("parameters", [part for p in model.parameters for part in (", ", p)][1:])
+        )
+    if model.conditions:
+        lines.append(
+            ReportLine("conditions", [part for c in model.conditions for part in ("; ", c)][1:])
+        )
     return lines
 
 
 def sde_phrase(model: Declaration, index: int) -> Phrase:
-    columns = range(len(model.states))
+    columns = range(model.noise.cols)
     suffixes = [str(j + 1) for j in columns] if len(columns) > 1 else [""]
     terms = [(model.drift[index], Mark("dt", "dt"))]
     terms += [
-        (model.noise[index, j], Mark(f"dW{k}", f"dW_{k}" if k else "dW"))
+        (model.noise[index, j], Mark(f"dW{k}", f"dW_{{{k}}}" if k else "dW"))
         for j, k in enumerate(suffixes)
     ]
     phrase: Phrase = []
@@ -103,15 +121,15 @@ def interval_phrase(domain: Interval) -> Phrase:
     return [Mark("(", r"\left("), domain[0], Mark(", ", ", "), domain[1], Mark(")", r"\right)")]
 
 
-def _join(phrase: Phrase, latex: bool) -> str:
-    def spell(part: Any) -> str:
+def spell(phrase: Phrase, latex: bool = False) -> str:
+    def word(part: Any) -> str:
         if isinstance(part, Mark):
             return part.latex if latex else part.text
         if isinstance(part, str):
             return rf"\text{{{_escape(part)}}}" if latex else part
         return _Latex().doprint(_with_decimals(part)) if latex else text(part)
 
-    return "".join(map(spell, phrase))
+    return "".join(map(word, phrase))
 
 
 def _escape(words: str) -> str:

@@ -1,10 +1,12 @@
 """The plain data that a derivation hands to the code generator."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fpgen.symbolic.evaluation import ImplicitInverse
 
@@ -35,7 +37,7 @@ class Recipe:
     hold for every value of the parameters: special values have `Piecewise` branches, and `expm1`
     and `log1p` of `sympy.codegen.cfunctions` appear where precision needs them. Derivatives are
     taken away from kinks and jumps, so there is no DiracDelta; `calculus.switches` finds those.
-    In 2-D each symbol below is a pair, and each formula a column vector or a matrix.
+    With several coordinates each symbol below is a tuple, and each formula a vector or a matrix.
 
     Attributes:
         target_state: The target's state, x.
@@ -58,7 +60,6 @@ class Recipe:
             hold an Integral over time where that is not elementary.
         starts_at_zero: True if the formulas hold only for a start time of zero, because the
             proposal depends on t and its density was declared.
-        obstacle: None, or the message with which to refuse building a solver.
     """
 
     target_state: Any
@@ -78,7 +79,12 @@ class Recipe:
     implicit: tuple[ImplicitInverse, ...]
     gaussian: GaussianForm | None
     starts_at_zero: bool
-    obstacle: str | None
+
+    @property
+    def has_density(self) -> bool:
+        """False if the proposal's density is only named, as an undefined function."""
+        known = {inverse.name for inverse in self.implicit}
+        return all(call.name in known for call in self.log_density.atoms(AppliedUndef))
 
     @property
     def anchor(self) -> sp.Expr | None:
@@ -115,6 +121,11 @@ def map_formulas(value: Any, change: Callable[[sp.Basic], sp.Basic]) -> Any:
 def entries(value: Any) -> list[Any]:
     """The parts of a field, for any number of dimensions."""
     return list(value) if isinstance(value, (tuple, sp.MatrixBase)) else [value]
+
+
+def symmetric_places(size: int) -> list[tuple[int, int]]:
+    """The order in which a symmetric matrix is listed: its diagonal, then the rows above that."""
+    return [*((i, i) for i in range(size)), *itertools.combinations(range(size), 2)]
 
 
 def without_special_cases(formula: sp.Basic, special_cases: Sequence[sp.Basic]) -> sp.Basic:

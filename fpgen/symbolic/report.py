@@ -3,7 +3,7 @@
 import sympy as sp
 
 from fpgen.symbolic.derivation import Derivation
-from fpgen.symbolic.printing import Line, Mark, Phrase, sde_phrase
+from fpgen.symbolic.printing import Mark, Phrase, ReportLine, sde_phrase
 from fpgen.symbolic.recipe import Recipe, entries, without_special_cases
 from fpgen.symbolic.walls import describe_end
 
@@ -13,7 +13,7 @@ _SCORE = Mark("∂ log P1 = ", r"\partial \log P_1 = ")
 
 def pde_lines(
     derivation: Derivation, formulas: Recipe, special_cases: list[sp.Basic]
-) -> list[Line]:
+) -> list[ReportLine]:
     target, states = derivation.target, entries(formulas.state)
     indices = range(len(states))
     names = derivation.abbreviations()
@@ -24,15 +24,15 @@ def pde_lines(
         used.update(shortened.free_symbols - formula.free_symbols)
         return shortened
 
-    def rows(label: str, phrases: list[Phrase]) -> list[Line]:
-        return [Line("" if k else label, phrase) for k, phrase in enumerate(phrases)]
+    def rows(label: str, phrases: list[Phrase]) -> list[ReportLine]:
+        return [ReportLine("" if k else label, phrase) for k, phrase in enumerate(phrases)]
 
     lines = rows("target", [sde_phrase(target, i) for i in indices])
     proposal = derivation.proposal
     lines += rows("proposal", [sde_phrase(proposal, i) for i in indices])
     forward = entries(without_special_cases(formulas.forward, special_cases))
     lines += rows("mapping", [[y, _EQUALS, f] for y, f in zip(states, forward, strict=True)])
-    lines.append(Line("PDE", _equation(states)))
+    lines.append(ReportLine("PDE", _equation(states)))
     for label in ("score", "reaction", "advection", "diffusion"):
         formula = short(getattr(formulas, label))
         parts = entries(formula) if label != "diffusion" else [formula]
@@ -47,6 +47,7 @@ def pde_lines(
     ]
     notes += [["the formulas take another form when ", case] for case in special_cases]
     lines += rows("where", notes)
+    lines += rows("conditions", [[condition] for condition in derivation.conditions])
     ends = [(i, side) for i in indices for side in (0, 1)]
     walls = [
         [target.states[i], _EQUALS, target.domain[i][side], ": ", *describe_end(target, i, side)]

@@ -34,7 +34,7 @@ _HALF = sp.S.Half
 
 
 @dataclass(frozen=True)
-class Shape:
+class NoiseShape:
     """A positive function `noise` of the state, with `forward` = ∫dx/noise.
 
     `inverse` is the state in terms of VALUE, the value of `forward`. `positive` is an expression
@@ -55,14 +55,14 @@ class _NoPattern(Exception):
 
 def find_shapes(
     noise: sp.Expr, state: sp.Symbol, domain: Interval
-) -> tuple[sp.Expr, list[Shape]] | None:
+) -> tuple[sp.Expr, list[NoiseShape]] | None:
     """Write ±noise as scale · shape, if a closed form holds for every value of the parameters.
 
     The first shape whose condition is met applies, and the last has no condition.
     """
     scale, varying = noise.as_independent(state, as_Add=False)
     if varying == 1:
-        return scale, [Shape(sp.S.One, state, VALUE)]
+        return scale, [NoiseShape(sp.S.One, state, VALUE)]
     constants = probes.constants_of(state, varying, *domain)
     valid = probes.where_valid(varying, state, domain, probes.parameter_values(constants))
     points = next(valid, None)
@@ -75,13 +75,16 @@ def find_shapes(
         return None
     if shapes[-1].noise.has(TIME):
         return None
-    trials = [points, *probes.where_valid(varying, state, domain, probes.sign_patterns(constants))]
+    patterns = probes.sign_patterns(constants, varying)
+    trials = [points, *probes.where_valid(varying, state, domain, patterns)]
     if not all(_holds(shapes, varying / constant, state, trial) for trial in trials):
         return None
     return scale * constant, shapes
 
 
-def _holds(shapes: list[Shape], noise: sp.Expr, state: sp.Symbol, points: list[Evaluator]) -> bool:
+def _holds(
+    shapes: list[NoiseShape], noise: sp.Expr, state: sp.Symbol, points: list[Evaluator]
+) -> bool:
     try:
         shape = next(shape for shape in shapes if points[0].holds(shape.condition))
         slope = differentiate(shape.forward, state)
@@ -93,7 +96,9 @@ def _holds(shapes: list[Shape], noise: sp.Expr, state: sp.Symbol, points: list[E
                 (point(shape.noise), point(noise)),
                 (there(shape.inverse), point(state)),
             ]
-            if there(POSITIVE) <= 0 or any(abs(a - b) > 1e-20 * abs(b) for a, b in pairs):
+            if there(POSITIVE) <= 0 or any(
+                abs(a - b) > probes.ROUND_TRIP * abs(b) for a, b in pairs
+            ):
                 return False
     except Undefined:
         return False
@@ -154,9 +159,9 @@ def _split_quadratic(
     return first * second, below | above
 
 
-def _match(bases: dict[sp.Expr, sp.Expr], state: sp.Symbol, at: Evaluator) -> list[Shape]:
+def _match(bases: dict[sp.Expr, sp.Expr], state: sp.Symbol, at: Evaluator) -> list[NoiseShape]:
     if not bases:
-        return [Shape(sp.S.One, state, VALUE)]
+        return [NoiseShape(sp.S.One, state, VALUE)]
     (base, exponent), *others = bases.items()
     straight = all(linear_parts(each, state) for each in bases)
     if not others and straight:
@@ -164,7 +169,7 @@ def _match(bases: dict[sp.Expr, sp.Expr], state: sp.Symbol, at: Evaluator) -> li
     if not others and isinstance(base, sp.exp):
         noise = sp.exp(exponent * state)
         inverse = -sp.log(POSITIVE) / exponent
-        return [Shape(noise, -1 / (exponent * noise), inverse, -exponent * VALUE)]
+        return [NoiseShape(noise, -1 / (exponent * noise), inverse, -exponent * VALUE)]
     if set(bases.values()) in ({1}, {_HALF}):
         if not others:
             return [_quadratic_without_roots(base, exponent, state)]
@@ -173,12 +178,12 @@ def _match(bases: dict[sp.Expr, sp.Expr], state: sp.Symbol, at: Evaluator) -> li
     raise _NoPattern
 
 
-def _power_of_distance(distance: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -> list[Shape]:
+def _power_of_distance(distance: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -> list[NoiseShape]:
     side = differentiate(distance, state)
     root = state - side * distance
     noise, rest = distance**exponent, 1 - exponent
     shapes = [
-        Shape(
+        NoiseShape(
             distance,
             side * sp.log(distance),
             root + side * POSITIVE,
@@ -189,14 +194,14 @@ def _power_of_distance(distance: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -
     if rest == 0:
         return shapes
     shapes += [
-        Shape(
+        NoiseShape(
             noise,
             side * expm1(rest * sp.log(distance)) / rest,
             root + side * POSITIVE,
             sp.exp(log1p(side * rest * VALUE) / rest),
             abs(rest) < (_NUMBER_NEAR_ONE if rest.is_number else _NEAR_ONE),
         ),
-        Shape(
+        NoiseShape(
             noise,
             side * distance**rest / rest,
             root + side * POSITIVE ** (1 / rest),
@@ -207,18 +212,18 @@ def _power_of_distance(distance: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -
     return shapes[: 1 + [shape.condition for shape in shapes].index(sp.true)]
 
 
-def _quadratic_without_roots(base: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -> Shape:
+def _quadratic_without_roots(base: sp.Expr, exponent: sp.Expr, state: sp.Symbol) -> NoiseShape:
     centre = -substitute(differentiate(base, state), {state: sp.S.Zero}) / 2
     width = sp.sqrt(substitute(base, {state: centre}))
     ratio = (state - centre) / width
     if exponent == _HALF:
-        return Shape(sp.sqrt(base), sp.asinh(ratio), centre + width * sp.sinh(VALUE))
-    return Shape(base, sp.atan(ratio) / width, centre + width * sp.tan(width * VALUE))
+        return NoiseShape(sp.sqrt(base), sp.asinh(ratio), centre + width * sp.sinh(VALUE))
+    return NoiseShape(base, sp.atan(ratio) / width, centre + width * sp.tan(width * VALUE))
 
 
 def _two_distances(
     first: sp.Expr, second: sp.Expr, exponent: sp.Expr, state: sp.Symbol, at: Evaluator
-) -> Shape:
+) -> NoiseShape:
     noise = (first * second) ** exponent
     if (first + second).has(state):
         near, far = sorted((first, second), key=at)
@@ -227,12 +232,14 @@ def _two_distances(
         if exponent == _HALF:
             forward = 2 * side * sp.asinh(sp.sqrt(near / gap))
             inverse = root + side * gap * sp.sinh(VALUE / 2) ** 2
-            return Shape(noise, forward, inverse, side * sp.sinh(VALUE / 2))
+            return NoiseShape(noise, forward, inverse, side * sp.sinh(VALUE / 2))
         inverse = root + side * gap / (sp.exp(-side * gap * VALUE) - 1)
-        return Shape(noise, side * sp.log(near / far) / gap, inverse)
+        return NoiseShape(noise, side * sp.log(near / far) / gap, inverse)
     below, above = (first, second) if differentiate(first, state) == 1 else (second, first)
     lo, width = state - below, below + above
     if exponent == _HALF:
         forward = sp.asin(tidy((below - above) / width, state))
-        return Shape(noise, forward, lo + width * (1 + sp.sin(VALUE)) / 2, sp.cos(VALUE))
-    return Shape(noise, sp.log(below / above) / width, lo + width / (1 + sp.exp(-width * VALUE)))
+        return NoiseShape(noise, forward, lo + width * (1 + sp.sin(VALUE)) / 2, sp.cos(VALUE))
+    return NoiseShape(
+        noise, sp.log(below / above) / width, lo + width / (1 + sp.exp(-width * VALUE))
+    )

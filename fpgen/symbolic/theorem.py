@@ -1,5 +1,6 @@
 """The PDE for the ratio of two transition densities, in any number of dimensions."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import sympy as sp
@@ -36,6 +37,22 @@ def ratio_coefficients(
         for i in indices
     ]
     return reaction, advection, covariance / 2
+
+
+def noise_reaction(
+    excess: sp.ImmutableMatrix,
+    score: Sequence[sp.Expr],
+    derivative: Callable[[sp.Expr, int], sp.Expr],
+) -> sp.Expr:
+    """What the reaction gains where the target's covariance exceeds the proposal's by E.
+
+    That is ∇∇ : (E P₁) / (2 P₁). The other coefficients keep their form, with the target's A.
+    """
+    terms = []
+    for i, j in itertools.product(range(len(score)), repeat=2):
+        flux = derivative(excess[i, j], j) + excess[i, j] * score[j]
+        terms += [derivative(flux, i), flux * score[i]]
+    return sp.Add(*terms) / 2
 
 
 def _sum(terms: list[sp.Expr]) -> sp.Expr:

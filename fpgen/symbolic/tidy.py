@@ -13,7 +13,10 @@ import sympy as sp
 
 from fpgen.symbolic.arithmetic import power
 from fpgen.symbolic.limits import size
+from fpgen.symbolic.tables import StepFunction
 
+# Within these sizes one rewrite takes well under a second. A larger formula is left as it is,
+# which makes it longer to read and changes no value.
 _MAX_TIDY_NODES = 400
 _MAX_TERMS = 120
 _MAX_FACTOR_DEGREE = 12
@@ -124,7 +127,7 @@ def _length(node: sp.Basic) -> int:
         signs = sum(not arg.could_extract_minus_sign() for arg in node.args)
         ones = sum(arg in (1, -1) or (arg.is_Pow and arg.exp == -1) for arg in node.args)
         return sum(map(_length, node.args)) + ones + max(signs - 1, 0)
-    return 1 + sum(map(_length, node.args))
+    return 1 + sum(map(_length, node.args[:1] if isinstance(node, StepFunction) else node.args))
 
 
 def _tidy_inside(node: sp.Expr, variables: tuple[sp.Symbol, ...]) -> sp.Expr:

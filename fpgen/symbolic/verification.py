@@ -1,5 +1,6 @@
 """Hand formulas against derived ones: a bounded proof, and then values at many points."""
 
+import dataclasses
 import itertools
 import random
 from collections.abc import Iterator, Mapping
@@ -21,13 +22,17 @@ from fpgen.symbolic.printing import text
 from fpgen.symbolic.recipe import Recipe, entries, without_special_cases
 from fpgen.symbolic.tidy import factor, is_plainly_zero, tidy
 
+# A quarter have positive parameters, half lie far out, and each parameter is negative in 18.
 _POINTS = 48
-_POINTS_WITH_QUADRATURE = 10
-_EXACT_TOLERANCE = 1e-25
+_POINTS_WITH_QUADRATURE = 10  # each of which costs a hundred times as much
+_ORDINARY_REACH = 1.5  # as for `probes.inside`: the middle two thirds of a bounded domain
+_EXACT_TOLERANCE = 1e-25  # leaves 15 of the 40 digits for cancellation
 # A constant with this many digits is taken for a rounded one, such as math.pi.
 _ROUNDED_DIGITS = 12
 _ROUNDED_TOLERANCE = 1e-12
-_LONGEST_SHOWN = 400
+# Relative steps off a kink: close enough to land before the next, and far enough to show a slope.
+_KINK_STEPS = (-1e-9, 1e-9, -0.03, 0.03)
+_LONGEST_SHOWN = 400  # characters, about four lines of a terminal
 
 
 class Verifier:
@@ -42,6 +47,9 @@ class Verifier:
         self.special_cases, self.given = special_cases, given
         self.states, self.starts = entries(formulas.state), entries(formulas.start)
         self.symbols = [*self.states, *self.starts, TIME, *formulas.parameters]
+        self.models = [dataclasses.replace(derivation.target, conditions=derivation.conditions)]
+        if derivation.is_declared:
+            self.models.append(derivation.proposal)
 
     def compare(self, claims: Mapping[str, Any]) -> str | None:
         """A description of every claim that is wrong, or None if all are right."""
@@ -84,6 +92,11 @@ class Verifier:
         try:
             if role == "diffusion":
                 hand = read_matrix(value, role, size, given, functions=functions)
+                if not hand.is_square:
+                    raise ModelError(
+                        f"diffusion has {hand.cols} column(s) for {size} coordinate(s). In the PDE "
+                        "it is half the covariance of the noise, so pass a square matrix."
+                    )
             elif role in ("advection", "score"):
                 hand = sp.ImmutableMatrix(
                     read_vector(value, role, size, given, functions=functions)
@@ -140,31 +153,24 @@ class Verifier:
         self, derived: sp.Expr, hand: sp.Expr, given: Mapping[str, sp.Symbol]
     ) -> Iterator[tuple[Evaluator, bool]]:
         """Points, each with whether it is plain enough that a right formula must be real there."""
-        target, proposal = self.derivation.target, self.derivation.proposal
         symbols = sorted_symbols([*self.symbols, hand])
-        # Noise and domains are written for positive parameters, but a drift's may have any sign.
-        fixed = sp.Tuple(*target.noise, *proposal.noise, *target.domain, *proposal.domain)
-        signed = [
-            p
-            for p in self.formulas.parameters
-            if not fixed.has(p)
-            and not given.get(p.name, p).is_nonnegative
-            and proposal.density is None
-        ]
+        signed = [p for p in self.formulas.parameters if not given.get(p.name, p).is_nonnegative]
         count = _POINTS_WITH_QUADRATURE if self.formulas.forward.has(sp.Integral) else _POINTS
         draw = random.Random(2).uniform
         near, wide = (
-            probes.model_points(target, symbols, seed, reach) for seed, reach in ((0, 1.5), (1, 7))
+            probes.model_points(self.models[0], symbols, seed, reach)
+            for seed, reach in enumerate((_ORDINARY_REACH, probes.FAR))
         )
         found = []
         for k, base in enumerate(
             itertools.chain(itertools.islice(near, count // 2), itertools.islice(wide, count // 2))
         ):
             is_plain = k < count // 4
-            changes = {} if is_plain else {p: -base(p) for p in signed if draw(0, 1) < 0.4}
+            if not is_plain:
+                base = probes.with_flipped(base, probes.turn_to_flip(signed, k), self.models)
             if k >= count // 2:
-                changes[TIME] = 10 ** draw(-2, 2)
-            if point := self._mapped(base.moved(changes), draw(-1.5, 1.5)):
+                base = base.moved({TIME: 10 ** draw(-2, 2)})
+            if point := self._mapped(base, _ORDINARY_REACH * draw(-1, 1)):
                 found.append(point)
                 yield point, is_plain
         kinks = [part for s in switches(sp.Tuple(derived, hand)) for part in _simpler_switches(s)]
@@ -207,12 +213,14 @@ class Verifier:
             if root is None:
                 continue
             any_sign = variable in (*self.states, *self.starts, *signed)
-            for step in (-1e-9, 1e-9, -0.03, 0.03):
+            for step in _KINK_STEPS:
                 moved = point.moved({variable: root + step * (abs(root) or 1)})
                 places = [moved]
                 if not varying:
                     starts = dict(zip(self.states, map(moved, self.starts), strict=True))
                     places.append(moved.moved(starts))
+                    if not probes.allows(self.models, point, moved):
+                        continue
                 if (any_sign or moved(variable) > 0) and all(map(self._is_reached, places)):
                     yield moved
 
@@ -257,6 +265,11 @@ class Verifier:
             ),
             f"  At {probes.describe(point, [*present, *strangers])}: {outcome}.",
         ]
+        if negative := [p for p in self.formulas.parameters if p in present and point(p) < 0]:
+            lines.append(
+                f"  The model allows a negative {', '.join(map(str, negative))}. To rule that out, "
+                f"declare it in sympy, with Symbol('{negative[0]}', positive=True)."
+            )
         if strangers:
             lines.append(
                 f"  The PDE has no symbol {', '.join(map(str, strangers))}. "

@@ -8,7 +8,8 @@ from typing import Any
 import sympy as sp
 
 from fpgen.symbolic.arithmetic import power, substitute
-from fpgen.symbolic.calculus import differentiate, linear_parts
+from fpgen.symbolic.calculus import differentiate
+from fpgen.symbolic.conditions import solved
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.shapes import POSITIVE as DISTANCE
 from fpgen.symbolic.tidy import factor, multiply_out, tidy
@@ -16,7 +17,7 @@ from fpgen.symbolic.tidy import factor, multiply_out, tidy
 # The coefficient and the order of c·r^k, the leading term at a small distance r.
 Term = tuple[sp.Expr, sp.Expr]
 
-_TAYLOR_ORDERS = 3
+_TAYLOR_ORDERS = 3  # Feller's classes depend on no order beyond the second
 
 
 class _Undecided(Exception):
@@ -41,7 +42,7 @@ def describe_end(model: Declaration, index: int, side: int) -> list[Any]:
     except (_Undecided, TypeError, ValueError):
         return ["classified when the parameters are bound"]
     cases = [
-        (kind, when.xreplace({relation: _solved(relation) for relation in when.atoms(sp.Rel)}))
+        (kind, when.xreplace({relation: solved(relation) for relation in when.atoms(sp.Rel)}))
         for kind, when in cases
         if when != sp.false
     ]
@@ -53,17 +54,6 @@ def describe_end(model: Declaration, index: int, side: int) -> list[Any]:
             return [*phrase, f"{kind} otherwise" if phrase else kind]
         phrase += [f"{kind} if ", when, "; "]
     return phrase
-
-
-def _solved(relation: sp.Rel) -> sp.Basic:
-    """2α − 1 > 0 as α > 1/2."""
-    gap = relation.lhs - relation.rhs
-    if len(gap.free_symbols) == 1:
-        (symbol,) = gap.free_symbols
-        if line := linear_parts(gap, symbol):
-            kind = relation.func if line[0] > 0 else relation.reversed.func
-            return kind(symbol, -line[1] / line[0])
-    return relation
 
 
 def _classes(drift: Term, variance: Term, declared: str | None) -> list[tuple[str, sp.Basic]]:

@@ -72,7 +72,7 @@ def test_a_generated_module_shows_its_equations_and_keeps_the_users_names(tmp_pa
     assert "drate = kappa*(level - rate) dt + sqrt(rate)*σ dW" in docstring
     assert "reaction" in docstring
     assert "drift = kappa * (level - rate)" in text
-    assert "\nFORMAT = 1\n" in text
+    assert "\nFORMAT = 3\n" in text
 
 
 def test_a_module_rewritten_in_place_is_never_stale(tmp_path, monkeypatch):
@@ -107,7 +107,7 @@ def test_load_explains_what_it_cannot_open(tmp_path):
         ("raise SystemExit\n", "not a module that fpgen generated"),
         (text[: len(text) // 2], "incomplete"),
         (text[: text.rindex("solver =")], "incomplete"),
-        (text.replace("FORMAT = 1", "FORMAT = 99"), "Upgrade fpgen"),
+        (text.replace("FORMAT = 3", "FORMAT = 99"), "Upgrade fpgen"),
         (text.replace("fpgen.stored", "fpgen.stored_later"), "Upgrade fpgen"),
     ]:
         path.write_text(content, encoding="utf-8")
@@ -120,7 +120,6 @@ def test_load_explains_what_it_cannot_open(tmp_path):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (fpgen.Diffusion(["x", "y"], [0, 0], [[1, 0], [0, 0]]), "degenerate"),
         (fpgen.Diffusion(x, sp.Function("f")(x), 1), r"f\(x\)"),
         (fpgen.Diffusion(x, sp.zeta(x), 1), "zeta"),
         ("wright_fisher", "not a declared model"),

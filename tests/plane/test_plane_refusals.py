@@ -13,15 +13,16 @@ HALF_PLANE = [(None, None), (0, None)]
     ("drift", "noise", "domain", "reason"),
     [
         ([0, "x"], [[1, 0], [0, 0]], None, "y has no noise of its own"),
-        ([0, 0], [[1, 0], [2, 0]], None, "degenerate"),
+        ([0, 0], [[1, 0], [2, 0]], None, "no density"),
         ([0, 0], [["1 + 2*Heaviside(x)", 0], [0, 1]], None, "may jump where x = 0"),
         ([0, "1 - y"], [["sqrt(y)", 0], [0, "sqrt(y)"]], HALF_PLANE, "depends on y"),
-        ([0, 0], [[1, 0], ["0.6*sqrt(y)", "0.8*sqrt(y)"]], HALF_PLANE, "correlated"),
+        ([0, 0], [[1, 0], ["0.6*sqrt(y)", "0.8*sqrt(y)"]], HALF_PLANE, "correlation"),
     ],
 )
 def test_noise_that_is_not_supported(drift, noise, domain, reason):
+    solver = fpgen.build(fpgen.Diffusion(["x", "y"], drift, noise, domain=domain))
     with pytest.raises(fpgen.ModelError, match=reason):
-        fpgen.build(fpgen.Diffusion(["x", "y"], drift, noise, domain=domain))
+        solver().transition([1, 1], 1)
 
 
 def test_correlation_needs_parameters_that_keep_off_the_wall():

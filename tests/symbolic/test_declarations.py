@@ -1,6 +1,9 @@
 """`Diffusion`: its arguments, its attributes and `transform`."""
 
+import copy
 import pickle
+import pickletools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,8 +40,37 @@ def test_is_immutable_and_pickles():
     model = Diffusion(sp.Symbol("x", positive=True), "-x", "sqrt(x)", domain=(0, None), name="a b")
     with pytest.raises(AttributeError):
         model.drift = 0
-    copy = pickle.loads(pickle.dumps(model))
-    assert (copy, hash(copy), copy.drift) == (model, hash(model), model.drift)
+    for twin in pickle.loads(pickle.dumps(model)), copy.copy(model), copy.deepcopy(model):
+        assert (twin, hash(twin), twin.drift) == (model, hash(model), model.drift)
+
+
+def test_pickles_name_only_public_calls():
+    positive = sp.Symbol("k", positive=True)
+    normal = Diffusion(x, 0, 1, density="exp(-(x - x_0)^2/(2*t))/sqrt(2*pi*t)", name="normal")
+    kept = [
+        Diffusion(x, -positive * x, "x*sign(k)", domain=(0, "K"), boundary=(None, "absorbing")),
+        Diffusion([x, y], [y, 0], [[0], [x]], convention="stratonovich"),
+        Diffusion(x, 0, [1, x]),
+        models.cir.transform(y, "sqrt(x)/a"),
+        normal,
+        normal.transform(y, "exp(x)"),
+    ]
+    pde = derive(models.gbm, kept[-1])
+    stored = pickle.dumps([*kept, pde, pde.to_unit_diffusion()])
+    names = {str(value) for _, value, _ in pickletools.genops(stored) if "fpgen" in str(value)}
+    assert names == {"fpgen:Diffusion", "fpgen:derive"}
+    *twins, plain, unit = pickle.loads(stored)
+    assert twins == kept
+    assert [(m.drift, m.diffusion) for m in twins] == [(m.drift, m.diffusion) for m in kept]
+    assert "a > 0" in repr(twins[3])
+    assert (plain.advection, unit.advection) == (pde.advection, pde.to_unit_diffusion().advection)
+
+
+def test_a_model_that_was_pickled_by_its_slots_opens_and_pickles_again():
+    with open(Path(__file__).with_name("release_0_1.pickle"), "rb") as stream:
+        model, pde = pickle.loads(pickle.dumps(pickle.load(stream)))
+    assert model == models.cir
+    pde.verify(advection="beta*z + (z_0 - z)/t")
 
 
 def test_symbols_are_matched_by_name():
@@ -92,7 +124,7 @@ def test_a_stratonovich_noise_may_have_a_kink_or_jump_in_time(noise):
     [
         ({"state": "t"}, "stands for time"),
         ({"state": x + 1}, "not a symbol"),
-        ({"state": [x, x]}, "two different"),
+        ({"state": [x, x]}, "each coordinate once"),
         ({"drift": lambda x: x}, "not a formula"),
         ({"drift": None}, "not a formula"),
         ({"drift": [1, 2]}, "one formula for each"),
@@ -107,7 +139,10 @@ def test_a_stratonovich_noise_may_have_a_kink_or_jump_in_time(noise):
         ({"convention": "milstein"}, "'ito' or 'stratonovich'"),
         ({"name": 3}, "not text"),
         ({"drift": "x_0", "density": "x*x_0*t"}, "Rename the parameter"),
-        ({"state": [x, y], "drift": [0, 0]}, "2×2"),
+        ({"state": [x, y], "drift": [0, 0]}, "a row for each coordinate"),
+        ({"state": [x, y], "drift": [0, 0], "diffusion": [1, 1]}, "a row for each coordinate"),
+        ({"state": [x, y], "drift": [0, 0], "diffusion": [[1], [0, 1]]}, "a column for each noise"),
+        ({"state": []}, "each coordinate once"),
     ],
 )
 def test_bad_declarations(changes, cause):

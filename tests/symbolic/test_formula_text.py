@@ -77,7 +77,7 @@ def test_asks_for_the_multiplication_sign(text):
         ("exp(exp(exp(100)))", "overflow"),
         ("(" * 500 + "x" + ")" * 500, "limit of 50"),
         ("-" * 5000 + "x", "limit of 50"),
-        ("x+" * 6000 + "x", "limit is 10,000"),
+        ("x+" * 21000 + "x", "limit is 40,000"),
         ("+".join(f"x^{k}" for k in range(800)), "limit is 2,000"),
     ],
     ids=lambda value: value[:20],

@@ -275,15 +275,3 @@ def test_correlated_score_has_rho_and_not_twice_rho():
     pde.verify(advection=["z1 + (z1_0 - z1)/t", "(z2_0 - z2)/t"])
     with pytest.raises(Mismatch):
         pde.verify(score=score(2))
-
-
-def test_heston_noise_is_derived_but_has_an_obstacle():
-    noise = [["√v", 0], ["rho*xi*√v", "xi*√(1 - rho^2)*√v"]]
-    pde = derive(Diffusion(["x", "v"], ["-v/2", "1 - v"], noise, domain=[None, (0, None)]))
-    v, rho, xi = sp.symbols("v rho xi")
-    covariance = v * sp.Matrix([[1, rho * xi], [rho * xi, xi**2]])
-    advection = covariance * pde.score + sp.Matrix([rho * xi + v / 2, xi**2 - 1 + v])
-    pde.verify(diffusion=covariance / 2, advection=advection)
-    assert "depends on v" in pde._recipe.obstacle
-    with pytest.raises(ModelError, match="depends on v"):
-        pde.to_unit_diffusion()

@@ -12,8 +12,8 @@ from fpgen.errors import InputError
 from fpgen.runtime.base import cache
 from fpgen.runtime.base.arrays import Array
 
-# Format 1 is a model on the line, and format 2 a model in the plane.
-NEWEST_FORMAT = 2
+# Format 1 is a model on the line, format 2 one in the plane, and format 3 one in any dimension.
+NEWEST_FORMAT = 3
 
 # The key under which a module that is run from text finds that text.
 SOURCE = "__fpgen_source__"
@@ -42,6 +42,10 @@ class Kernels:
         self.parameters: tuple[str, ...] = tuple(namespace["PARAMETERS"])
         self.boundary: tuple[str | None, str | None] = namespace["BOUNDARY"]
         self.time_dependent: bool = namespace["TIME_DEPENDENT"]
+        # Formats 1 and 2 have none of these three.
+        self.conditions: tuple[str, ...] = namespace.get("CONDITIONS", ())
+        self.has_density: bool = namespace.get("HAS_DENSITY", True)
+        self.obstacle: str | None = namespace.get("OBSTACLE")
 
     @property
     def equations(self) -> str:
@@ -61,6 +65,11 @@ class Kernels:
     def tridiagonal(self) -> Any:
         """`void(n, lower, diagonal, upper, rhs)`. It solves into `rhs` and destroys the rest."""
         return self._namespace["tridiagonal"].compile()
+
+    def broken_conditions(self, parameters: ArrayLike) -> list[str]:
+        """The texts of the conditions that these parameters do not meet."""
+        met = self.evaluate("conditions", parameters) if self.conditions else ()
+        return [text for text, holds in zip(self.conditions, met, strict=True) if not holds]
 
     def state_switches(
         self, x: ArrayLike, t: ArrayLike, parameters: ArrayLike
