@@ -2,21 +2,13 @@ import numpy as np
 import pytest
 from references import CASES, points_of, process_of
 
-from fpgen.runtime.line.march import driver
 from fpgen.runtime.line.march.method import FIFTH_ORDER
 from fpgen.runtime.line.march.problem import LineEffort
 from fpgen.runtime.line.march.run import march
 
 
-def errors_and_steps(name, monkeypatch):
-    case, advance, steps = CASES[name], driver.advance, []
-
-    def counting(*arguments):
-        result = advance(*arguments)
-        steps[-1] = arguments[4][driver.STEPS]
-        return result
-
-    monkeypatch.setattr(driver, "advance", counting)
+def errors_and_steps(name):
+    case, steps = CASES[name], []
     model, t = process_of(case)._model, case["t"]
     geometry = model.geometry(0.0, t)
     problem = model.problem(
@@ -24,24 +16,24 @@ def errors_and_steps(name, monkeypatch):
     )
     tolerances, errors = np.geomspace(1e-6, 1e-10, 5), []
     for tolerance in tolerances.tolist():
-        steps.append(0)
         (law,) = march(problem, LineEffort(tolerance, 15.0, 0.0, (1.0, 1.0)), (), [t])
+        steps.append(law.steps)
         errors.append(np.abs(law.logpdf(points_of(case))[0] - case["logpdf"]).max())
     return np.log(tolerances), np.log(errors), np.log(steps)
 
 
 @pytest.mark.parametrize("name", ["double_well", "benes", "sine_drift", "gbm_time_dependent_vol"])
-def test_error_falls_with_the_fifth_power_of_the_steps(name, monkeypatch):
-    _, errors, steps = errors_and_steps(name, monkeypatch)
+def test_error_falls_with_the_fifth_power_of_the_steps(name):
+    _, errors, steps = errors_and_steps(name)
     assert np.polyfit(steps, errors, 1)[0] == pytest.approx(-5, abs=0.6)
 
 
 @pytest.mark.parametrize(
     "name", ["cir_month", "wf_gamma_10_x0_0.3", "cir_feller_violated", "bm_two_absorbing_walls"]
 )
-def test_error_at_walls_is_proportional_to_the_effort_asked_for(name, monkeypatch):
+def test_error_at_walls_is_proportional_to_the_effort_asked_for(name):
     """Comparing two marches estimates the error only if this holds. Stiffness costs an order."""
-    tolerances, errors, steps = errors_and_steps(name, monkeypatch)
+    tolerances, errors, steps = errors_and_steps(name)
     assert np.polyfit(tolerances, errors, 1)[0] == pytest.approx(1, abs=0.25)
     assert np.polyfit(steps, errors, 1)[0] < -3
 

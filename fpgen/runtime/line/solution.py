@@ -44,9 +44,9 @@ def solve(
     def outlook(law: LineSolution, effort: LineEffort) -> tuple[LineEffort, bool]:
         """The effort that a law calls for, and whether its own march looked deep enough."""
         survival = max(min(law.log_mass, 0.0), _LEAST_LOG_SURVIVAL)
-        lookout = _lookout(model, law, t0, durations[-1])
-        shortfall = effort.log_survival - survival + lookout - effort.lookout
-        return effort._replace(log_survival=survival, lookout=lookout), shortfall < 5.0
+        extra_depth = _extra_depth(model, law, t0, durations[-1])
+        shortfall = effort.log_survival - survival + extra_depth - effort.extra_depth
+        return effort._replace(log_survival=survival, extra_depth=extra_depth), shortfall < 5.0
 
     if proven is not None:
         with contextlib.suppress(MarchFailed):
@@ -105,7 +105,7 @@ def proven_effort(solved: Sequence[Sequence[LineSolution]], tol: float) -> LineE
         return None
     return efforts[0]._replace(
         log_survival=min(effort.log_survival for effort in efforts),
-        lookout=max(effort.lookout for effort in efforts),
+        extra_depth=max(effort.extra_depth for effort in efforts),
     )
 
 
@@ -113,7 +113,7 @@ def _first_tolerance(tol: float) -> float:
     return min(0.3 * tol, 1e-4)
 
 
-def _lookout(model: LineModel, law: LineSolution, t0: float, duration: float) -> float:
+def _extra_depth(model: LineModel, law: LineSolution, t0: float, duration: float) -> float:
     """Given very many tries, a process crosses a barrier that is deeper than a usual window."""
     if law.mesh is None or law.log_mass < -1:
         return 0.0

@@ -20,7 +20,7 @@ from fpgen.runtime.line.hidden.prior_average import PriorFailed, averaged_loglik
 from fpgen.runtime.line.interpolant import cells_of, log_density
 from fpgen.runtime.line.mapping import coordinates, points
 from fpgen.runtime.line.march.fitting import fitted_mesh
-from fpgen.runtime.line.march.mesh import ATOM, ATTACHED, LOG, Mesh
+from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort
 from fpgen.runtime.line.march.result import BULK_DEPTH, finish
 from fpgen.runtime.line.march.run import MarchFailed, march
@@ -186,7 +186,7 @@ class _Filter:
         (law,) = march(*arguments) if mesh is None else march(*arguments, mesh)
         if law.mesh is None:
             return _Belief(np.array(law.atoms))
-        lower, upper = (law.mesh.ends[:, ATTACHED] > 0).tolist()
+        lower, upper = law.mesh.ends["attached"].tolist()
         return _Belief(
             np.array(law.atoms),
             lambda v: log_density(law.interpolant, v),
@@ -239,9 +239,9 @@ class _Filter:
         log_mass = float(
             np.logaddexp(log_mass, peak + cells.log_scale + math.log(cells.cumulative[-1]))
         )
-        mesh.fields[LOG] += peak - log_mass
-        mesh.ends[:, ATOM] = np.exp(log_atoms - log_mass)
+        mesh.log[:] += peak - log_mass
+        mesh.ends["atom"] = np.exp(log_atoms - log_mass)
         scaled = _Belief(
-            mesh.ends[:, ATOM].copy(), lambda v: density(v) - log_mass, mesh.edges, belief.attached
+            mesh.ends["atom"].copy(), lambda v: density(v) - log_mass, mesh.edges, belief.attached
         )
         return scaled, mesh, log_mass

@@ -1,41 +1,106 @@
-"""The loop that chooses each step and keeps the mesh fit for it."""
+"""The loop that chooses each step and keeps the mesh fit for it.
 
+Steps are taken in the log of the age, in which a spreading point mass changes at a steady rate.
+Their size follows the elementary controller for an embedded method of order 4,
+
+    h ← h · safety · error^(-1/5),
+
+with the error as a share of that allowed. Hairer, Nørsett and Wanner, "Solving Ordinary
+Differential Equations I", section II.4.
+"""
+
+import enum
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, compiled, internal
+from fpgen.runtime.base.lanes import LANES
 from fpgen.runtime.line.basis import DEGREE, NODE_WEIGHTS
 from fpgen.runtime.line.march.adaptation import adapted, refined, spatial_errors
 from fpgen.runtime.line.march.attachment import put_skirt, update_skirt
 from fpgen.runtime.line.march.levels import Levels, depth_unit, measure_levels, window_depth
-from fpgen.runtime.line.march.mesh import ATTACHED, EXCESS, Mesh
-from fpgen.runtime.line.march.method import Method
+from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import Motion, plan_motion
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem, Span, clock_at
 from fpgen.runtime.line.march.start import first_mesh
 from fpgen.runtime.line.march.step import take_step
 from fpgen.runtime.line.march.window import update_end
 
-AGE, LOG_STEP, STEPS, WARINESS, PATIENCE, PAUSE, WORK = range(7)
-"""The entries of `progress`. A LOG_STEP of zero marks the first step.
-WARINESS grows with each step that fails on too coarse a mesh, and stops panels being joined.
-PATIENCE counts down the steps that an end may spend stranded."""
+PROGRESS = np.dtype(
+    [
+        ("age", float),  # the time since the span began
+        ("log_step", float),  # the next step to try; zero marks the opening step of a march
+        ("steps", int),  # accepted so far
+        ("work", int),  # panels times steps tried
+        ("pause_at", int),  # the work at which `advance` returns to Python
+        ("join_delay", int),  # grows when a step fails on too coarse a mesh, and stops joins
+        ("stranded_steps_left", float),  # that an end may still spend stranded; may be infinite
+    ]
+)
+"""What `advance` keeps between calls, and updates in place."""
 
-RUNNING, ARRIVED, EXHAUSTED, STALLED, STRANDED, TOO_FINE, OUT_OF_REACH = range(7)
-"""EXHAUSTED: so much has been absorbed that what is left lies below the depth asked for."""
 
-_MOST_PANELS = 4_000
+class Status(enum.IntEnum):
+    """Why `advance` returned."""
+
+    PAUSED = 0
+    ARRIVED = 1
+    EXHAUSTED = 2
+    """So much has been absorbed that what is left lies below the depth asked for."""
+    STALLED = 3
+    """The step shrank to nothing."""
+    STRANDED = 4
+    """A free end sat too long just beyond a barrier, so the mesh must reach deeper."""
+    TOO_FINE = 5
+    """The mesh has too many panels."""
+    OUT_OF_REACH = 6
+    """The mesh has spread to where the coefficients cannot be evaluated."""
+
+
+class LineStepControl(NamedTuple):
+    """Steps are in the log of the age."""
+
+    opening: float = 1e-8  # backward Euler, only to find a rate, so too short to make an error
+    first: float = 0.2  # a guess, which the controller soon corrects
+    shortest: float = 1e-13  # a shorter one changes the age by little more than rounding
+    longest: float = 2.0  # the mesh is adapted only between steps
+    stretch: float = 0.95  # steps grow by up to 1 / this, to divide what is left evenly
+    safety: float = 0.85  # aim below the allowed error, since a rejected step costs a whole one
+    least_factor: float = 0.2  # the error estimate says little about a very different step
+    most_factor: float = 4.0  # likewise
+    after_divergence: float = 0.25  # Newton's method failed, so there is no estimate to go by
+    after_mesh_failure: float = 0.7  # the error in time was fine, so a small cut will do
+    motion_safety: float = 0.8  # aim below the longest step that the mesh's motion allows
+
+
+class MeshControl(NamedTuple):
+    """Errors are shares of that allowed."""
+
+    rejecting_error: float = 4.0  # a smaller spatial error is mended by a split after the step
+    splitting_error: float = 2.0  # the panels that are split before a rejected step is retried
+    wild_error: float = 100.0  # a step this wrong in time says nothing about the mesh
+    join_delay: int = 8  # steps for each such split, so that panels do not split and join in turn
+    most_panels: int = 4_000  # bounds the memory and the time of one step
+    lost_depth: float = 4.0  # a free end this far above the window's depth has lost its tail,
+    lost_per_step: float = 0.5  # if it also rose by this much in one step
+    exhausted_depth: float = 2.0  # a margin below the depth asked for, before the march gives up
+    stationary_error: float = 0.1  # how far from the stationary law counts as having reached it
+
+
+_STEP, _MESH = LineStepControl(), MeshControl()
 
 
 @compiled
 def advance(
     problem: LineProblem,
     effort: LineEffort,
-    methods: tuple[Method, Method],
+    methods: tuple[Tableau, Tableau],
     mesh: Mesh,
-    progress: Array,
+    progress: Any,
     span: Span,
     goal: float,
     horizon: float,
@@ -43,80 +108,77 @@ def advance(
 ) -> tuple[Mesh, int]:
     """March towards the age `goal`, from the point mass if `mesh` is empty.
 
-    It returns as RUNNING when WORK, in panels times steps, reaches PAUSE.
+    `progress` is a PROGRESS record, and `methods` holds the usual tableau and the opening one.
+    `horizon` is the shortest time over which a result is wanted. Returns a `Status` by its value.
     """
     if mesh.edges.size == 0:
-        mesh, progress[AGE] = first_mesh(problem, effort, span, horizon)
+        mesh, progress.age = first_mesh(problem, effort, span, horizon, mesh.ends)
     for side in range(2):
-        if mesh.ends[side, ATTACHED] and progress[LOG_STEP] == 0.0:
-            put_skirt(problem, mesh, side, clock_at(problem, span, progress[AGE]))
+        if mesh.ends[side].attached and progress.log_step == 0.0:
+            put_skirt(problem, mesh, side, clock_at(problem, span, progress.age))
     levels = measure_levels(problem, effort, mesh)
-    while progress[AGE] < goal and progress[WORK] < progress[PAUSE]:
-        age, opening = progress[AGE], progress[LOG_STEP] == 0.0
+    while progress.age < goal and progress.work < progress.pause_at:
+        age, opening = progress.age, progress.log_step == 0.0
         panels, remaining = mesh.edges.size - 1, math.log(goal / age)
-        progress[WORK] += max(panels, 8)
-        log_step = min(progress[LOG_STEP], math.log1p(longest_step / age))
+        progress.work += max(panels, LANES)
+        log_step = min(progress.log_step, math.log1p(longest_step / age))
         if opening:
-            log_step = 1e-8
-        elif log_step < 1e-13:
-            return mesh, STALLED
-        log_step = remaining / math.ceil(remaining / log_step * 0.95)
+            log_step = _STEP.opening
+        elif log_step < _STEP.shortest:
+            return mesh, Status.STALLED.value
+        log_step = remaining / math.ceil(remaining / log_step * _STEP.stretch)
         duration = age * math.expm1(log_step)
         motion = plan_motion(problem, effort, mesh, levels, span, age, duration)
         if opening:
             motion = Motion(np.zeros(motion.paths.shape), motion.closure, 0.0, False)
-        progress[PATIENCE] -= motion.stranded
-        if progress[PATIENCE] < 0.0:
-            return mesh, STRANDED
-        if motion.excess_step > 1.0:
-            progress[LOG_STEP] = math.log1p(0.8 * duration / age / motion.excess_step)
+        progress.stranded_steps_left -= motion.stranded
+        if progress.stranded_steps_left < 0.0:
+            return mesh, Status.STRANDED.value
+        if motion.overshoot > 1.0:
+            progress.log_step = math.log1p(_STEP.motion_safety * duration / age / motion.overshoot)
             continue
 
         method = methods[int(opening)]
         new, error = take_step(problem, effort, method, mesh, levels, motion, span, age, log_step)
         if opening and not error < math.inf:
-            return mesh, STALLED
+            return mesh, Status.STALLED.value
         new_levels = measure_levels(problem, effort, new)
         errors = spatial_errors(new, new_levels)
-        roughest = 0.0
-        for k in range(panels):
-            roughest = max(roughest, errors[k])
-        factor = min(max(0.85 * error**-0.2, 0.2), 4.0) if error < math.inf else 0.25
-        if not opening and (
-            not error <= 1.0 or roughest > 4.0 or _lost_tail(effort, new, new_levels, levels)
-        ):
-            progress[LOG_STEP] = log_step * (factor if error > 1.0 else 0.7)
-            if error < 100.0:
-                mesh = refined(mesh, errors, 2.0)
-                progress[WARINESS] += 8.0 * (mesh.edges.size > panels + 1)
-                levels = measure_levels(problem, effort, mesh)
-        else:
-            progress[STEPS] += 1
-            progress[WARINESS] = max(progress[WARINESS] - 1.0, 0.0)
-            progress[AGE] = goal if log_step == remaining else age + duration
-            progress[LOG_STEP] = 0.2 if opening else min(log_step * factor, 2.0)
-            mesh = _maintained(
-                problem,
-                effort,
-                new,
-                new_levels,
-                errors,
-                span,
-                progress[AGE],
-                horizon,
-                progress[WARINESS] < 8.0,
+        factor = _step_factor(error)
+        if opening or (error <= 1.0 and _mesh_held(effort, new, errors, new_levels, levels)):
+            progress.steps += 1
+            progress.join_delay = max(progress.join_delay - 1, 0)
+            progress.age = goal if log_step == remaining else age + duration
+            progress.log_step = _STEP.first if opening else min(log_step * factor, _STEP.longest)
+            may_join = progress.join_delay < _MESH.join_delay
+            mesh = _remeshed(
+                problem, effort, new, new_levels, errors, span, progress.age, horizon, may_join
             )
             same = mesh.edges.size == new.edges.size and mesh.edges[1] == new.edges[1]
             levels = new_levels if same else measure_levels(problem, effort, mesh)
             if not problem.time_dependent and _is_stationary(mesh, levels):
-                progress[AGE] = goal
-        if levels.log_mass < effort.log_survival - effort.depth - 2.0:
-            return mesh, EXHAUSTED
-        if mesh.edges.size > _MOST_PANELS:
-            return mesh, TOO_FINE
+                progress.age = goal
+        else:
+            progress.log_step = log_step * (factor if error > 1.0 else _STEP.after_mesh_failure)
+            if error < _MESH.wild_error:
+                mesh = refined(mesh, errors, _MESH.splitting_error)
+                progress.join_delay += _MESH.join_delay * (mesh.edges.size > panels + 1)
+                levels = measure_levels(problem, effort, mesh)
+
+        if levels.log_mass < effort.log_survival - effort.depth - _MESH.exhausted_depth:
+            return mesh, Status.EXHAUSTED.value
+        if mesh.edges.size > _MESH.most_panels:
+            return mesh, Status.TOO_FINE.value
         if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
-            return mesh, OUT_OF_REACH
-    return mesh, RUNNING if progress[AGE] < goal else ARRIVED
+            return mesh, Status.OUT_OF_REACH.value
+    return mesh, Status.PAUSED.value if progress.age < goal else Status.ARRIVED.value
+
+
+@bare
+def _step_factor(error: float) -> float:
+    if not error < math.inf:
+        return _STEP.after_divergence
+    return min(max(_STEP.safety * error**-0.2, _STEP.least_factor), _STEP.most_factor)
 
 
 @bare
@@ -126,27 +188,31 @@ def _is_stationary(mesh: Mesh, levels: Levels) -> bool:
     for k in range(mesh.edges.size - 1):
         half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
         for i in range(DEGREE + 1):
-            departure += (
-                half * NODE_WEIGHTS[i] * abs(mesh.fields[EXCESS, k, i]) / levels.allowed[k, i]
-            )
-    return departure < 0.1
+            departure += half * NODE_WEIGHTS[i] * abs(mesh.excess[k, i]) / levels.allowed[k, i]
+    return departure < _MESH.stationary_error
 
 
 @bare
-def _lost_tail(effort: LineEffort, mesh: Mesh, levels: Levels, before: Levels) -> bool:
-    """Whether a free end has fallen behind the tail that it follows."""
+def _mesh_held(
+    effort: LineEffort, mesh: Mesh, errors: Array, levels: Levels, before: Levels
+) -> bool:
+    """Whether a step left every panel resolved, and no free end behind the tail that it follows."""
+    for k in range(errors.size):
+        if errors[k] > _MESH.rejecting_error:
+            return False
     for side in range(2):
         panel, node = side * (mesh.edges.size - 2), side * DEGREE
         least = min(
-            window_depth(effort) - 4.0 * depth_unit(effort), before.depth[panel, node] - 0.5
+            window_depth(effort) - _MESH.lost_depth * depth_unit(effort),
+            before.depth[panel, node] - _MESH.lost_per_step,
         )
-        if not mesh.ends[side, ATTACHED] and not levels.depth[panel, node] > least:
-            return True
-    return False
+        if not mesh.ends[side].attached and not levels.depth[panel, node] > least:
+            return False
+    return True
 
 
 @internal
-def _maintained(
+def _remeshed(
     problem: LineProblem,
     effort: LineEffort,
     mesh: Mesh,

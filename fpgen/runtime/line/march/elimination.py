@@ -1,4 +1,7 @@
-"""Gaussian elimination on eight panels at once, unrolled so that a row stays in registers."""
+"""Gaussian elimination on eight panels at once, unrolled so that a row stays in registers.
+
+This is the local solve of the static condensation in `stage.py`. It is written as LLVM IR.
+"""
 
 from typing import Any
 

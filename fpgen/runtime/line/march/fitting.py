@@ -1,4 +1,7 @@
-"""A mesh for a log density that is given as a function, for a march to go on from."""
+"""A mesh for a log density that is given as a function, for a march to go on from.
+
+Panels are halved until their two highest Legendre modes meet the error norm of `levels.py`.
+"""
 
 from collections.abc import Callable
 
@@ -6,13 +9,20 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import NODES, NODES_TO_MODES, POINTS, POINTS_TO_NODES, SLOPE_AT_POINTS
-from fpgen.runtime.line.march.levels import depth_unit, window_depth
-from fpgen.runtime.line.march.mesh import ATTACHED, EXCESS, LOG, UNSETTLED, Mesh
+from fpgen.runtime.line.march.adaptation import MODE_SLACK
+from fpgen.runtime.line.march.levels import NORM, START_MARGIN, depth_unit, window_depth
+from fpgen.runtime.line.march.mesh import END, Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem, probe
 from fpgen.runtime.line.march.run import MarchFailed
 
 _MOST_ROUNDS = 60
+"""More halvings than a float has bits."""
 _MOST_PANELS = 2_000
+"""Half of what a march may have, which leaves it room to refine."""
+_MOST_SLACK_DEPTH = 10
+"""The error allowed stops growing this far below the depth asked for, to keep the tails smooth."""
+_DEEPEST_END = 1.5
+"""In depths of the window. An outer panel that falls further is halved, so that it can be cut."""
 
 
 def fitted_mesh(
@@ -27,7 +37,7 @@ def fitted_mesh(
 
     `edges` bound the range, and include every point where the function is not smooth.
     """
-    bounds, floor = edges[[0, -1]], window_depth(effort) + 3.0 * depth_unit(effort)
+    bounds, floor = edges[[0, -1]], window_depth(effort) + START_MARGIN * depth_unit(effort)
     for _ in range(_MOST_ROUNDS):
         half = np.diff(edges)[:, None] / 2
         log = log_density((edges[:-1, None] + half * (1 + NODES)).ravel()).reshape(-1, NODES.size)
@@ -39,20 +49,23 @@ def fitted_mesh(
         first, last = np.flatnonzero(depth < floor)[[0, -1]]
         edges, log, depth = edges[first : last + 2], log[first : last + 1], depth[first : last + 1]
         depth = np.maximum(np.minimum.accumulate(depth), np.minimum.accumulate(depth[::-1])[::-1])
-        slack = np.maximum((depth - 30) / 2, 1) * np.exp(0.7 * np.clip(depth - effort.depth, 0, 10))
-        rough = np.abs(log @ NODES_TO_MODES[-2:].T).max(axis=1) > 3 * effort.tolerance * slack
-        rough[[0, -1]] |= (log[[0, -1], [0, -1]] < -1.5 * floor) | (rough.size < 2)
+        slack = np.maximum((depth - NORM.relative_from) / NORM.relative_scale, 1)
+        slack *= np.exp(NORM.growth * np.clip(depth - effort.depth, 0, _MOST_SLACK_DEPTH))
+        rough = (
+            np.abs(log @ NODES_TO_MODES[-2:].T).max(axis=1) > MODE_SLACK * effort.tolerance * slack
+        )
+        rough[[0, -1]] |= (log[[0, -1], [0, -1]] < -_DEEPEST_END * floor) | (rough.size < 2)
         if not rough.any():
-            mesh = Mesh(edges, np.zeros((3, *log.shape)), np.zeros((2, UNSETTLED + 1)))
-            mesh.ends[:, ATTACHED] = attached & (edges[[0, -1]] == bounds)
-            _fill(problem, mesh, log, clock)
-            return mesh, peak
+            ends = np.zeros(2, END)
+            ends["attached"] = attached & (edges[[0, -1]] == bounds)
+            excess = _excess(problem, edges, log, clock)
+            return Mesh(edges, log.copy(), np.zeros(log.shape), excess, ends), peak
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[rough] / 2)
     raise MarchFailed("the start distribution or an observation's likelihood is not smooth", True)
 
 
-def _fill(problem: LineProblem, mesh: Mesh, log: Array, clock: Clock) -> None:
-    half = np.diff(mesh.edges)[:, None] / 2
-    rest_slope = probe(problem, (mesh.edges[:-1, None] + half * (1 + POINTS)).ravel(), clock)[1]
+def _excess(problem: LineProblem, edges: Array, log: Array, clock: Clock) -> Array:
+    half = np.diff(edges)[:, None] / 2
+    rest_slope = probe(problem, (edges[:-1, None] + half * (1 + POINTS)).ravel(), clock)[1]
     excess = log @ SLOPE_AT_POINTS.T / half - rest_slope.reshape(-1, POINTS.size)
-    mesh.fields[LOG], mesh.fields[EXCESS] = log, excess @ POINTS_TO_NODES.T
+    return excess @ POINTS_TO_NODES.T

@@ -1,9 +1,10 @@
-"""The log density as a polynomial on each panel."""
+"""The unknowns of the march: the log density as a polynomial on each panel, and the two ends."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, internal
@@ -11,20 +12,32 @@ from fpgen.runtime.line.basis import DEGREE, NODES, SIZE, interpolation_weights
 from fpgen.runtime.line.mapping import locate
 from fpgen.runtime.line.march.problem import Clock, LineProblem, coefficients_at
 
-LOG, RATE, EXCESS = range(3)
-"""`Mesh.fields`: the log density, its time derivative at a fixed v, and its slope less q."""
-
-ATTACHED, SKIRT, LOG_CAPACITY, CAPACITY_RATE, ATOM, UNSETTLED = range(6)
-"""Columns of `Mesh.ends`: whether the end is joined to its wall by a skirt, the skirt's number,
-its log and that log's time derivative (reflecting walls), the mass absorbed, and the error
-made by a skirt that could not be put near enough to its wall."""
+END = np.dtype(
+    [
+        ("attached", bool),  # joined to its wall by a skirt; otherwise the end is free
+        ("skirt", float),  # its flow (absorbing) or mass (reflecting), per unit density at the cut
+        ("log_capacity", float),  # the log of that mass
+        ("capacity_rate", float),  # and the time derivative of that log
+        ("atom", float),  # the mass absorbed so far
+        ("unsettled", float),  # the error of a skirt that could not be put near enough to its wall
+    ],
+    align=True,
+)
+Ends = NDArray[Any]
+"""An END for each side. Compiled code writes `ends[side].atom`, and Python `ends["atom"]`."""
 
 
 class Mesh(NamedTuple):
+    """The three fields are indexed `[panel, node]`."""
+
     edges: Array
-    fields: Array
-    """`[field, panel, node]`."""
-    ends: Array
+    log: Array
+    """The log density ℓ."""
+    rate: Array
+    """ℓ_t, at a fixed v."""
+    excess: Array
+    """ℓ_v - q, which is the flux over a. Near a wall it is too small to find by subtraction."""
+    ends: Ends
 
 
 @internal
@@ -32,15 +45,17 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
     """The same fields on other panels. Beyond the old ends the log density goes on straight."""
     old, last = mesh.edges, mesh.edges.size - 2
     fields = np.zeros((3, edges.size - 1, SIZE))
+    log, rate, excess = fields[0], fields[1], fields[2]
     weights = np.empty(SIZE)
     source = 0
     for k in range(edges.size - 1):
         while source < last and old[source + 1] <= edges[k]:
             source += 1
         if old[source] == edges[k] and old[source + 1] == edges[k + 1]:
-            for field in range(3):
-                for i in range(SIZE):
-                    fields[field, k, i] = mesh.fields[field, source, i]
+            for i in range(SIZE):
+                log[k, i] = mesh.log[source, i]
+                rate[k, i] = mesh.rate[source, i]
+                excess[k, i] = mesh.excess[source, i]
             continue
         for i in range(SIZE):
             offset = 0.5 * (edges[k + 1] - edges[k]) * (1.0 + NODES[i])
@@ -50,13 +65,14 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
             position = (edges[k] - old[source] + offset) / half - 1.0
             inside = min(max(position, -1.0), 1.0)
             interpolation_weights(inside, weights)
-            for field in range(3):
-                for m in range(SIZE):
-                    fields[field, k, i] += weights[m] * mesh.fields[field, source, m]
+            for m in range(SIZE):
+                log[k, i] += weights[m] * mesh.log[source, m]
+                rate[k, i] += weights[m] * mesh.rate[source, m]
+                excess[k, i] += weights[m] * mesh.excess[source, m]
             if abs(position - inside) > 1e-9:
                 slope = edge_slope(mesh, source, int(position > 0.0))
-                fields[LOG, k, i] += slope * half * (position - inside)
-    return Mesh(edges, fields, mesh.ends)
+                log[k, i] += slope * half * (position - inside)
+    return Mesh(edges, log, rate, excess, mesh.ends)
 
 
 @internal
@@ -80,7 +96,7 @@ def without_panels(mesh: Mesh, side: int, count: int) -> Mesh:
 def edge_slope(mesh: Mesh, panel: int, side: int) -> float:
     """The slope of the log density over the outer few nodes, which ignores small wiggles."""
     outer, inner = side * DEGREE, 2 + side * (DEGREE - 4)
-    rise = mesh.fields[LOG, panel, outer] - mesh.fields[LOG, panel, inner]
+    rise = mesh.log[panel, outer] - mesh.log[panel, inner]
     return 2.0 * rise / (NODES[outer] - NODES[inner]) / (mesh.edges[panel + 1] - mesh.edges[panel])
 
 
@@ -103,8 +119,9 @@ def next_kink(problem: LineProblem, side: int, v: float) -> float:
 
 @internal
 def jump_at(problem: LineProblem, kink: float, width: float, clock: Clock) -> float:
-    """Where the noise jumps it is a·p that is continuous."""
+    """The jump in the log density. Where the noise jumps it is a·p that is continuous."""
     x, _, _, jacobian, _ = locate(problem.mapping, kink)
+    # Far less than the panel's width, but some ten roundings of both v and x.
     step = 1e-11 * width + 2e-15 * (abs(kink) + abs(x) / jacobian)
     before, _ = coefficients_at(problem, kink - step, clock)
     after, _ = coefficients_at(problem, kink + step, clock)

@@ -1,4 +1,9 @@
-"""The Runge-Kutta methods of the march."""
+"""The Butcher tableaux of the march.
+
+The main one is ESDIRK5(4)7L[2]SA2: seven stages, order 5 with an embedded method of order 4, stage
+order 2, L-stable and stiffly accurate. Kennedy and Carpenter (2019), "Diagonally implicit
+Runge-Kutta methods for stiff ODEs", Applied Numerical Mathematics 146.
+"""
 
 from typing import NamedTuple
 
@@ -7,25 +12,28 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array
 
 
-class Method(NamedTuple):
-    """A Butcher table whose first stage is explicit and whose last stage is the result."""
+class Tableau(NamedTuple):
+    """A method whose first stage is explicit and whose last stage is the result."""
 
     weights: Array
+    """The matrix A. Its last row is b."""
     times: Array
+    """The abscissae c."""
     error_weights: Array
+    """b, less the weights of the embedded method."""
 
 
-def _method(
+def _tableau(
     diagonal: float, times: list[float], rows: list[list[float]], embedded: list[float]
-) -> Method:
+) -> Tableau:
     """Each row is given without its first entry, which follows from its sum, and its diagonal."""
     weights = np.zeros((len(times), len(times)))
     for index, row in enumerate(rows, start=1):
         weights[index, : index + 1] = [times[index] - sum(row) - diagonal, *row, diagonal]
-    return Method(weights, np.array(times), weights[-1] - [1 - sum(embedded), *embedded])
+    return Tableau(weights, np.array(times), weights[-1] - [1 - sum(embedded), *embedded])
 
 
-FIFTH_ORDER = _method(
+FIFTH_ORDER = _tableau(
     23 / 125,
     [
         0,
@@ -68,7 +76,7 @@ FIFTH_ORDER = _method(
         1914490192573 / 13754262428401,
     ],
 )
-"""Kennedy and Carpenter's L-stable ESDIRK5(4)7L[2]SA2."""
+"""L-stability damps the modes near a wall, which are far faster than any step."""
 
-BACKWARD_EULER = _method(1.0, [0.0, 1.0], [[]], [1.0])
+BACKWARD_EULER = _tableau(1.0, [0.0, 1.0], [[]], [1.0])
 """For a tiny first step, since it needs no rate to begin from."""

@@ -1,7 +1,13 @@
 """How the mesh moves during a step.
 
-A free end follows a level of the density so deep that what happens there cannot matter. Such an
-end moves more slowly than information flows out through it, so it needs no boundary value.
+A free end follows a level set of the log density, at the velocity -ℓ_t / ℓ_v, plus a feedback that
+steers it back to `window_depth`. That is so deep that what happens there cannot matter. The end
+moves more slowly than the characteristics leave through it, so it is an outflow boundary and needs
+no boundary value. Kinks and attached ends stay still, and the edges between are spread linearly.
+
+An edge's path is a cubic in t, for the drift, plus a multiple of √t, for diffusion. So the mesh
+follows a spreading Gaussian however long the step. For moving meshes in general, see Huang and
+Russell (2011), "Adaptive Moving Mesh Methods".
 """
 
 import math
@@ -14,15 +20,13 @@ from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.line.basis import DEGREE
 from fpgen.runtime.line.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.line.march.mesh import (
-    ATTACHED,
-    EXCESS,
-    RATE,
     Mesh,
     edge_slope,
     is_kink,
     next_kink,
 )
 from fpgen.runtime.line.march.problem import (
+    LineCoefficients,
     LineEffort,
     LineProblem,
     Span,
@@ -30,12 +34,37 @@ from fpgen.runtime.line.march.problem import (
     coefficients,
     coefficients_at,
 )
-from fpgen.runtime.line.march.stage import FIT_DEGREE, HELD_SLOPE
-from fpgen.runtime.line.march.window import CROSSING_DEPTH, SPARE_DEPTH
+from fpgen.runtime.line.march.stage import CLOSURE, Closures
+from fpgen.runtime.line.march.window import WINDOW
 
-_MANY_PANELS = 24
-"""So many resolve fine structure in the coefficients. It stays put, and so do the inner panels."""
 
+class MotionControl(NamedTuple):
+    many_panels: int = 24  # so many resolve fine structure in the coefficients, which stays put,
+    moving_panels: int = 3  # so then only this many at each end move
+    most_shrinkage: float = 0.4  # of a panel in one step, so that edges never cross
+    kink_approach: float = 0.95  # of the way to a kink in one step: crossing one needs a new edge
+    level_fall: float = 2.0  # a panel that falls by fewer e-folds has no clear level to follow
+    swept_slope: float = 0.3  # a tail flatter than this share of q moves mostly by the drift
+    drift_iterations: int = 3  # of the fixed point for an edge's path, which need not be exact
+
+
+class EndControl(NamedTuple):
+    """The feedback on a free end. Falls are in e-folds across the whole mesh."""
+
+    least_fall: float = 2.0  # assumed of a flat tail, so that the level's velocity stays finite
+    flat_fall: float = 8.0  # a tail that falls less may be the floor of a well
+    stranding_peclet: float = 0.1  # an outward flow above this on such a floor strands the end
+    most_coupling: float = 0.2  # of each end to the mesh's width, so the pair stays solvable
+    gain: float = 0.5  # the share of a miss in depth that one step corrects
+    retreat_gain: float = 0.2  # lying too deep costs only work, so it is corrected more gently
+    push_by_flow: float = 0.2  # the share of the flow by which a correction may outrun diffusion
+    dead_band: float = 1e-3  # e-folds a step; a still mesh needs its coefficients only once
+    outflow: float = 0.6  # of a |ℓ_v| on top of the flow; at 1 the end keeps up with information
+    kink_approach: float = 0.1  # of the way to a kink in one step, for an end that is waiting
+    least_peclet: float = 0.3  # below this the outflow is too weak to extrapolate the slope
+
+
+_MOTION, _END = MotionControl(), EndControl()
 
 SPREADING, VELOCITY, ACCELERATION, JERK = range(4)
 """Columns of `Motion.paths`: an edge's shift is their sum, times Δ√t, Δt, Δt²/2 and Δt³/6."""
@@ -43,9 +72,10 @@ SPREADING, VELOCITY, ACCELERATION, JERK = range(4)
 
 class Motion(NamedTuple):
     paths: Array
-    closure: Array
+    """`[edge, term]`."""
+    closure: Closures
     """As `solve_stage` takes it, filled in for the free ends."""
-    excess_step: float
+    overshoot: float
     """Above one, the factor by which the step is too long for this motion."""
     stranded: bool
     """Whether an end lies just beyond a barrier, where the density has no slope to follow."""
@@ -82,10 +112,10 @@ def plan_motion(
     edges, panels = mesh.edges, mesh.edges.size - 1
     root = math.sqrt(span.begins + age)
     root_step = duration / (math.sqrt(span.begins + age + duration) + root)
-    rows = coefficients(problem, edges, clock_at(problem, span, age))
-    speeds, closure = np.zeros(2), np.zeros((2, HELD_SLOPE + 1))
+    given = coefficients(problem, edges, clock_at(problem, span, age))
+    speeds, closure = np.zeros(2), np.zeros(2, CLOSURE)
     stranded = _follow_tails(
-        problem, effort, mesh, levels, rows, 2.0 * root * root_step, speeds, closure
+        problem, effort, mesh, levels, given, 2.0 * root * root_step, speeds, closure
     )
     first, last = _still_edges(problem, mesh)
     adrift = first > last
@@ -93,19 +123,12 @@ def plan_motion(
     paths = np.zeros((panels + 1, JERK + 1))
     for side in range(2):
         end, speed = side * panels, (2 * side - 1) * speeds[side]
-        if speed != 0.0 and _is_swept(mesh, rows, side):
+        if speed != 0.0 and _is_swept(mesh, given, side):
             _follow_drift(problem, span, age, duration, edges[end], speed, paths[end])
         elif adrift:
             paths[end, VELOCITY] = 0.5 * (speeds[1] - speeds[0])
         paths[end, SPREADING] = 2.0 * root * (speed - paths[end, VELOCITY])
-    for k in range(1, panels):
-        if adrift or not first <= k <= last:
-            left, right = (0, panels) if adrift else (0, first) if k < first else (last, panels)
-            fraction = (edges[k] - edges[left]) / (edges[right] - edges[left])
-            for term in range(JERK + 1):
-                paths[k, term] = paths[left, term] + fraction * (
-                    paths[right, term] - paths[left, term]
-                )
+    _spread_paths(edges, first, last, paths)
 
     for side in range(2):
         # Near a wall an end races ahead in v. Edges follow their own level, not to be dragged.
@@ -113,28 +136,46 @@ def plan_motion(
         k = panels - 1 if side else 1
         while racing and 0 < k < panels and (adrift or not first <= k <= last):
             panel, node = k - side, side * DEGREE
-            if (
-                not (1 - 2 * side)
-                * edge_slope(mesh, panel, side)
-                * (edges[panel + 1] - edges[panel])
-                > 2.0
-            ):
+            fall = (1 - 2 * side) * edge_slope(mesh, panel, side)
+            if not fall * (edges[panel + 1] - edges[panel]) > _MOTION.level_fall:
                 break
-            own = -mesh.fields[RATE, panel, node] / (rows[1, k] + mesh.fields[EXCESS, panel, node])
-            if _is_swept(mesh, rows, side):
+            own = -mesh.rate[panel, node] / (given.q[k] + mesh.excess[panel, node])
+            if _is_swept(mesh, given, side):
                 _follow_drift(problem, span, age, duration, edges[k], own, paths[k])
             paths[k, SPREADING] = 2.0 * root * (own - paths[k, VELOCITY])
             k += 1 - 2 * side
+    return Motion(paths, closure, _overshoot(problem, edges, paths, duration, root_step), stranded)
 
-    excess_step = 0.0
+
+@bare
+def _spread_paths(edges: Array, first: int, last: int, paths: Array) -> None:
+    """Interpolate the inner edges' paths, between each end and the still edge nearest to it."""
+    panels, adrift = edges.size - 1, first > last
+    for k in range(1, panels):
+        if adrift or not first <= k <= last:
+            left, right = (0, panels) if adrift else (0, first) if k < first else (last, panels)
+            fraction = (edges[k] - edges[left]) / (edges[right] - edges[left])
+            for term in range(JERK + 1):
+                change = paths[right, term] - paths[left, term]
+                paths[k, term] = paths[left, term] + fraction * change
+
+
+@bare
+def _overshoot(
+    problem: LineProblem, edges: Array, paths: Array, duration: float, root_step: float
+) -> float:
+    """No panel may collapse, and no end may meet a kink or speed up by more than an e-fold."""
+    panels, overshoot = edges.size - 1, 0.0
     for k in range(panels):
         shrink = shift_of(paths, k, k + 1, duration, root_step) / (edges[k + 1] - edges[k])
-        excess_step = max(excess_step, shrink / 0.4)
+        overshoot = max(overshoot, shrink / _MOTION.most_shrinkage)
     for side in range(2):
         shift = (2 * side - 1) * shift_of(paths, side * panels, -1, duration, root_step)
         gap = abs(next_kink(problem, side, edges[side * panels]) - edges[side * panels])
-        excess_step = max(excess_step, shift * problem.growth[side], shift / gap / 0.95)
-    return Motion(paths, closure, excess_step, stranded)
+        overshoot = max(
+            overshoot, shift * problem.growth[side], shift / gap / _MOTION.kink_approach
+        )
+    return overshoot
 
 
 @bare
@@ -145,9 +186,10 @@ def _still_edges(problem: LineProblem, mesh: Mesh) -> tuple[int, int]:
     for k in range(panels + 1):
         side = int(2 * k > panels)
         if k == 0 or k == panels:
-            still = mesh.ends[side, ATTACHED] > 0.0
+            still = mesh.ends[side].attached
         else:
-            crowded = _is_crowded(problem, mesh, side) and 3 <= k <= panels - 3
+            inner = _MOTION.moving_panels <= k <= panels - _MOTION.moving_panels
+            crowded = inner and _is_crowded(problem, mesh, side)
             still = crowded or is_kink(problem, mesh.edges[k])
         if still:
             first, last = min(first, k), k
@@ -156,14 +198,15 @@ def _still_edges(problem: LineProblem, mesh: Mesh) -> tuple[int, int]:
 
 @bare
 def _is_crowded(problem: LineProblem, mesh: Mesh, side: int) -> bool:
-    return mesh.edges.size - 1 > _MANY_PANELS and problem.growth[side] == 0.0
+    return mesh.edges.size - 1 > _MOTION.many_panels and problem.growth[side] == 0.0
 
 
 @bare
-def _is_swept(mesh: Mesh, rows: Array, side: int) -> bool:
+def _is_swept(mesh: Mesh, given: LineCoefficients, side: int) -> bool:
     """Whether the drift moves an end far faster than the noise does. The law cannot then spread
     to make up for an end that strays, so the end must follow the drift closely."""
-    return abs(_outward_fall(mesh, rows, side)) < 0.3 * abs(rows[1, side * (mesh.edges.size - 1)])
+    q = given.q[side * (mesh.edges.size - 1)]
+    return abs(_outward_fall(mesh, given, side)) < _MOTION.swept_slope * abs(q)
 
 
 @internal
@@ -179,7 +222,7 @@ def _follow_drift(
     """Fit a parabola to the drift along an edge's path, unless it changes too fast for that."""
     a, q = coefficients_at(problem, v, clock_at(problem, span, age))
     drift, acceleration, jerk = a * q, 0.0, 0.0
-    for _ in range(3):
+    for _ in range(_MOTION.drift_iterations):
         halfway, whole = 0.0, 0.0
         for time in (0.5 * duration, duration):
             reached = v + (speed + (acceleration + jerk * time / 3.0) * time / 2.0) * time
@@ -200,10 +243,10 @@ def _follow_tails(
     effort: LineEffort,
     mesh: Mesh,
     levels: Levels,
-    rows: Array,
+    given: LineCoefficients,
     duration: float,
     speeds: Array,
-    closure: Array,
+    closure: Closures,
 ) -> bool:
     """Fills in each free end's outward speed, and its closure. Says if either is stranded."""
     edges, panels = mesh.edges, mesh.edges.size - 1
@@ -211,48 +254,50 @@ def _follow_tails(
     # The depth of an end depends on the window's width, which depends on both ends.
     widening, inertia, stranded = 0.0, width, False
     for side in range(2):
-        if not mesh.ends[side, ATTACHED]:
-            steepness = max(_outward_fall(mesh, rows, side), 2.0 / width)
-            speeds[side] = mesh.fields[RATE, side * (panels - 1), side * DEGREE] / steepness
+        if not mesh.ends[side].attached:
+            steepness = max(_outward_fall(mesh, given, side), _END.least_fall / width)
+            speeds[side] = mesh.rate[side * (panels - 1), side * DEGREE] / steepness
             widening += speeds[side]
-            inertia -= min(1.0 / steepness, 0.2 * width)
+            inertia -= min(1.0 / steepness, _END.most_coupling * width)
     for side in range(2):
-        if mesh.ends[side, ATTACHED]:
+        if mesh.ends[side].attached:
             continue
         end, panel, unit = side * panels, side * (panels - 1), depth_unit(effort)
-        a, fall = rows[0, end], _outward_fall(mesh, rows, side)
-        steepness = max(fall, 2.0 / width)
-        flow = (1 - 2 * side) * a * mesh.fields[EXCESS, panel, side * DEGREE]
+        a, fall = given.a[end], _outward_fall(mesh, given, side)
+        steepness = max(fall, _END.least_fall / width)
+        flow = (1 - 2 * side) * a * mesh.excess[panel, side * DEGREE]
         surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
-        miss = min(surplus + unit, 0.0) + 0.2 * max(surplus - (SPARE_DEPTH + 1.0) * unit, 0.0)
+        too_deep = max(surplus - (WINDOW.spare_depth + 1.0) * unit, 0.0)
+        miss = min(surplus + unit, 0.0) + _END.retreat_gain * too_deep
         speed = speeds[side] + widening / inertia / steepness
-        if fall * width < 8.0 and flow * width > 0.1 * a:
+        flat = fall * width < _END.flat_fall
+        if flat and flow * width > _END.stranding_peclet * a:
             stranded = True
         # However short a step, the correction must not outrun the process itself by much.
-        push, limit = -0.5 * miss / steepness / duration, a * steepness + 0.2 * abs(flow)
+        push = -_END.gain * miss / steepness / duration
+        limit = a * steepness + _END.push_by_flow * abs(flow)
         speed += min(max(push, -limit), limit)
-        if abs(speed) * duration * steepness < 1e-3:
+        if abs(speed) * duration * steepness < _END.dead_band:
             speed = 0.0
-        if miss > -unit or _is_swept(mesh, rows, side):
-            speed = min(speed, flow + 0.6 * a * steepness)
-        if speeds[side] <= 0.0 or surplus > CROSSING_DEPTH * unit:
-            speed = min(
-                speed, 0.1 * abs(next_kink(problem, side, edges[end]) - edges[end]) / duration
-            )
+        if miss > -unit or _is_swept(mesh, given, side):
+            speed = min(speed, flow + _END.outflow * a * steepness)
+        if speeds[side] <= 0.0 or surplus > WINDOW.crossing_depth * unit:
+            gap = abs(next_kink(problem, side, edges[end]) - edges[end])
+            speed = min(speed, _END.kink_approach * gap / duration)
         peclet = (edges[panel + 1] - edges[panel]) * ((flow - speed) / a + fall)
         speeds[side] = speed
-        if fall * width < 8.0 and miss < -unit:
+        if flat and miss < -unit:
             # An end that lags on the floor of a well must not let the drift feed that well.
-            steepness = max(steepness, (1 - 2 * side) * rows[1, end])
-        closure[side, HELD_SLOPE] = (1 - 2 * side) * steepness
-        closure[side, FIT_DEGREE] = (
-            min(math.sqrt(max(peclet, 1.0)), DEGREE - 1.0) if peclet > 0.3 else -1.0
-        )
+            steepness = max(steepness, (1 - 2 * side) * given.q[end])
+        closure[side].held_slope = (1 - 2 * side) * steepness
+        # The faster the outflow, the higher the degree at which extrapolation stays stable.
+        degree = min(math.sqrt(max(peclet, 1.0)), DEGREE - 1.0)
+        closure[side].fit_degree = int(degree) if peclet > _END.least_peclet else -1
     return stranded
 
 
 @bare
-def _outward_fall(mesh: Mesh, rows: Array, side: int) -> float:
+def _outward_fall(mesh: Mesh, given: LineCoefficients, side: int) -> float:
     panels = mesh.edges.size - 1
-    slope = rows[1, side * panels] + mesh.fields[EXCESS, side * (panels - 1), side * DEGREE]
+    slope = given.q[side * panels] + mesh.excess[side * (panels - 1), side * DEGREE]
     return (1 - 2 * side) * slope

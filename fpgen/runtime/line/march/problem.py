@@ -1,4 +1,10 @@
-"""What the march is asked to solve, and its coefficients at any point and time."""
+"""The equation that the march solves, and its coefficients at any point and time.
+
+    p_t = (a (p_v - q p))_v
+
+Here p is the density in the mapped coordinate v, the diffusivity a is half the variance rate, and
+the rest slope q is the slope of log p at which nothing flows.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,15 +18,16 @@ from fpgen.runtime.base.lane_memory import read, write
 from fpgen.runtime.base.lanes import LANES
 from fpgen.runtime.line.mapping import ARCSINH, CoordinateMap, locate, locate_lanes
 
+_FADE_WIDTHS = 7.0
+"""After this many, the fading weight exp(-7²) is far below rounding."""
+
 
 class LineProblem(NamedTuple):
-    """p_t = (a (p_v - q p))_v in the mapping's coordinate, from a point mass at v = 0.
-
-    Pairs hold the lower side first.
-    """
+    """A model in one coordinate v, with its start at v = 0. Pairs hold the lower side first."""
 
     flux_form: int
     tridiagonal: int
+    """The addresses of the two generated kernels."""
     parameters: Array
     mapping: CoordinateMap
     kinks: Array
@@ -50,13 +57,14 @@ class LineEffort(NamedTuple):
     """How carefully one march works."""
 
     tolerance: float
+    """The local error allowed in the log density, in the bulk."""
     depth: float
     """Tails are kept accurate down to a mass of exp(-depth)."""
     log_survival: float
     """The log of the unabsorbed mass expected at the end, which `depth` is measured from."""
     smallest_atoms: tuple[float, float]
     """Atoms above these are wanted to a relative tolerance."""
-    lookout: float = 0.0
+    extra_depth: float = 0.0
     """How much deeper than usual the mesh reaches, to notice mass that leaks over a barrier."""
 
 
@@ -73,32 +81,47 @@ class Span(NamedTuple):
     """The age by which those at the clock time `before` have faded. Zero in the first span."""
 
 
+class LineCoefficients(NamedTuple):
+    a: Array
+    q: Array
+
+
 @bare
 def clock_at(problem: LineProblem, span: Span, age: float) -> Clock:
     time = min(max(problem.t0 + span.begins + age, span.earliest), span.latest)
-    fading = math.exp(-((age / span.fade_age) ** 2)) if age < 7.0 * span.fade_age else 0.0
+    fading = math.exp(-((age / span.fade_age) ** 2)) if age < _FADE_WIDTHS * span.fade_age else 0.0
     return Clock(time, span.before, fading)
 
 
 @internal
-def coefficients(problem: LineProblem, v: Array, clock: Clock) -> Array:
-    """Rows of the diffusivity a, the slope q at which nothing flows, the drift and the noise."""
+def coefficients(problem: LineProblem, v: Array, clock: Clock) -> LineCoefficients:
+    rows = _evaluate(problem, v, clock)
+    return LineCoefficients(rows[0], rows[1])
+
+
+@internal
+def _evaluate(problem: LineProblem, v: Array, clock: Clock) -> Array:
+    """Rows of a, q, the drift and the noise, and then scratch rows that share their allocation."""
     count = v.size
     rows = np.empty((11, count))
-    _locate_all(problem.mapping, v, rows[4:9])
+    a, q, drift, noise = 0, 1, 2, 3
+    x, below, above, jacobian, bend, old_noise, old_q = 4, 5, 6, 7, 8, 9, 10
+    _locate_all(problem.mapping, v, rows[x:old_noise])
     if clock.fading > 0.0:
-        place = (count, rows[4], rows[5], rows[6], clock.before, problem.parameters)
-        call(problem.flux_form, place + (rows[2], rows[9], rows[10]))
-    place = (count, rows[4], rows[5], rows[6], clock.time, problem.parameters)
-    call(problem.flux_form, place + (rows[2], rows[3], rows[1]))
+        place = (count, rows[x], rows[below], rows[above], clock.before, problem.parameters)
+        call(problem.flux_form, place + (rows[drift], rows[old_noise], rows[old_q]))
+    place = (count, rows[x], rows[below], rows[above], clock.time, problem.parameters)
+    call(problem.flux_form, place + (rows[drift], rows[noise], rows[q]))
     for i in range(count):
-        rows[0, i] = 0.5 * (rows[3, i] / rows[7, i]) ** 2
+        rows[a, i] = 0.5 * (rows[noise, i] / rows[jacobian, i]) ** 2
+    # Blending a and a q, rather than q, blends the two fluxes.
     for i in range(count if clock.fading > 0.0 else 0):
-        faded = 0.5 * clock.fading * (rows[9, i] / rows[7, i]) ** 2
-        rows[0, i] += faded - clock.fading * rows[0, i]
-        rows[1, i] += (rows[10, i] - rows[1, i]) * (faded / rows[0, i])
+        faded = 0.5 * clock.fading * (rows[old_noise, i] / rows[jacobian, i]) ** 2
+        rows[a, i] += faded - clock.fading * rows[a, i]
+        rows[q, i] += (rows[old_q, i] - rows[q, i]) * (faded / rows[a, i])
+    # The kernel's q is for the density in x.
     for i in range(count):
-        rows[1, i] = rows[1, i] * rows[7, i] + rows[8, i]
+        rows[q, i] = rows[q, i] * rows[jacobian, i] + rows[bend, i]
     return rows
 
 
@@ -123,11 +146,11 @@ def _locate_all(mapping: CoordinateMap, v: Array, rows: Array) -> None:
 def coefficients_at(problem: LineProblem, v: float, clock: Clock) -> tuple[float, float]:
     where = np.empty(1)
     where[0] = v
-    rows = coefficients(problem, where, clock)
+    rows = _evaluate(problem, where, clock)
     return rows[0, 0], rows[1, 0]
 
 
 @compiled
 def probe(problem: LineProblem, v: Array, clock: Clock) -> Array:
-    """`coefficients`, for Python callers."""
-    return coefficients(problem, v, clock)[:4]
+    """Rows of a, q, the drift and the noise, for Python callers."""
+    return _evaluate(problem, v, clock)[:4]

@@ -1,4 +1,8 @@
-"""The basis's matrices, applied to rows of a step's table, eight panels at a time."""
+"""The basis's matrices, applied to rows of a step's table, eight panels at a time.
+
+Each product is unrolled as LLVM IR, by the even-odd decomposition of Solomonoff (1992), "A fast
+algorithm for spectral differentiation", Journal of Computational Physics 98.
+"""
 
 from typing import Any
 

@@ -1,9 +1,14 @@
-"""One march from start to finish, across any jumps in time."""
+"""One march from start to finish, across any jumps in time.
+
+Time is cut at the jumps into spans with smooth coefficients, so that no step straddles one. Each
+span counts its age from zero again, and so begins with the short steps that a jump calls for.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,25 +18,44 @@ from fpgen.runtime.base.threads import stop_if_abandoned
 from fpgen.runtime.line.basis import SIZE
 from fpgen.runtime.line.interpolant import Cells, Interpolant, cells_of, log_density
 from fpgen.runtime.line.mapping import CoordinateMap, coordinates, points
-from fpgen.runtime.line.march import driver
-from fpgen.runtime.line.march.mesh import ATOM, LOG, RATE, UNSETTLED, Mesh
+from fpgen.runtime.line.march.driver import PROGRESS, Status, advance
+from fpgen.runtime.line.march.mesh import END, Mesh
 from fpgen.runtime.line.march.method import BACKWARD_EULER, FIFTH_ORDER
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem, Span, probe
 from fpgen.runtime.line.march.result import finish
 
-_MOST_WORK = 3_000_000
-"""Panels times steps in one march: some ten seconds."""
-_WORK_PER_CALL = 20_000
-"""Python can act on Ctrl-C this often."""
-_PATIENCE = 100
-_LOOKOUT_STEP = 10.0
-"""A barrier at the depth of the mesh's end strands that end. This much deeper, it is crossed."""
-_POINT_MASS = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.empty((2, 0)))
+
+class MarchLimits(NamedTuple):
+    """Work is counted in panels times steps."""
+
+    most_work: int = 3_000_000  # in one march: some ten seconds
+    work_per_call: int = 20_000  # Python can act on Ctrl-C this often
+    stranded_steps: int = 100  # an end may be stranded in passing; after these the march restarts
+    deepening: float = 10.0  # e-folds that a restart adds, to take in the barrier that stranded it
+    deepest_restart: float = 25.0  # past this extra depth, a stranded end is put up with
+
+
+class JumpControl(NamedTuple):
+    """The horizon is the shortest time over which a result is wanted."""
+
+    horizon: float = 0.1  # of the shortest span or age, if the coefficients change with time
+    instant: float = 0.1  # times tolerance · horizon: spreading a jump over it is within tolerance
+    settling: float = 0.003  # of the horizon, since skirts must follow a jump as it is spread
+    first_age: float = 1e-5  # of the instant, so that a span begins before its jump has acted
+    given_age: float = 1e-2  # of the instant or the fastest time, when starting from a given law
+    rounding: float = 1e-13  # relative; times that are closer than this are the same
+    margin: float = 2e-15  # relative; some ten roundings, to stay on one side of a jump
+
+
+_LIMITS, _JUMP = MarchLimits(), JumpControl()
+_METHODS = FIFTH_ORDER, BACKWARD_EULER
+_NO_PANELS = np.empty((0, SIZE))
+_POINT_MASS = Mesh(np.empty(0), _NO_PANELS, _NO_PANELS, _NO_PANELS, np.zeros(2, END))
 
 
 @dataclass(frozen=True)
 class LineSolution:
-    """The law at one time, in a mapping's coordinate."""
+    """The law at one time, in the coordinate v of `mapping`."""
 
     mapping: CoordinateMap
     interpolant: Interpolant
@@ -76,59 +100,81 @@ def march(
     durations: Sequence[float],
     mesh: Mesh = _POINT_MASS,
 ) -> Iterator[LineSolution]:
-    """Each solution's `error` holds only what this march can see by itself."""
+    """The law after each duration. Its `error` holds only what this march can see by itself."""
     t0, last, given = problem.t0, durations[-1], mesh
     mesh = mesh._replace(ends=mesh.ends.copy())
-    rounding = 1e-13 * max(abs(t0), abs(t0 + last))
+    rounding = _JUMP.rounding * max(abs(t0), abs(t0 + last))
     inner = [jump for jump in jumps if t0 + rounding < jump < t0 + last - rounding]
-    knots, horizon, longest_step = [t0, *inner, t0 + last], durations[0], math.inf
-    if problem.time_dependent:
-        # Tighter marches sample time more densely, so a brief event cannot hide from both.
-        longest_step = last * effort.tolerance**0.2
-        begins = np.array(knots[:-1]) - t0
-        ages = durations - begins[np.searchsorted(begins, np.subtract(durations, rounding)) - 1]
-        horizon = 0.1 * float(min(ages[ages > 0].min(initial=horizon), np.diff(knots).min()))
-    # The skirts must settle within the instant over which a jump is spread.
-    instant, settling = 0.1 * effort.tolerance * horizon, 0.003 * horizon if inner else horizon
-    methods, progress = (FIFTH_ORDER, BACKWARD_EULER), np.zeros(driver.WORK + 1)
-    progress[driver.PATIENCE] = _PATIENCE if effort.lookout < 2.5 * _LOOKOUT_STEP else math.inf
-    waiting, span = list(durations)[::-1], Span(0.0, t0, t0, t0, 0.0)
-    for begin, end in zip(knots, knots[1:], strict=False):
-        margin = min(2e-15 * max(abs(begin), abs(end)), (end - begin) / 2)
-        if problem.time_dependent and 64 * margin < end - begin:
-            _check_margins(problem, effort, (begin, end), margin, last)
-        span = Span(begin - t0, begin + margin, end - margin, span.latest, instant * (begin != t0))
-        length = (last if end == knots[-1] else end - t0) - span.begins
-        progress[driver.AGE] = (
-            1e-5 * instant if span.fade_age else _first_age(problem, mesh, instant)
+    knots = [t0, *inner, t0 + last]
+    horizon, longest_step = _time_scales(problem, effort, knots, durations, rounding)
+    instant = _JUMP.instant * effort.tolerance * horizon
+    settling = _JUMP.settling * horizon if inner else horizon
+    progress = np.zeros(1, PROGRESS)[0]
+    may_restart = effort.extra_depth < _LIMITS.deepest_restart
+    progress["stranded_steps_left"] = _LIMITS.stranded_steps if may_restart else math.inf
+    waiting = list(durations)[::-1]
+    for begin, length, span in _spans(problem, effort, knots, last, instant):
+        progress["age"] = (
+            _JUMP.first_age * instant if span.fade_age else _first_age(problem, mesh, instant)
         )
-        progress[driver.LOG_STEP] = float(begin != t0)
-        while waiting and progress[driver.AGE] < length:
+        progress["log_step"] = float(begin != t0)
+        while waiting and progress["age"] < length:
             wanted = waiting[-1] - span.begins <= length + rounding
-            goal = min(waiting[-1] - span.begins, length)
-            status = driver.RUNNING
-            while status == driver.RUNNING and progress[driver.WORK] < _MOST_WORK:
+            goal, status = min(waiting[-1] - span.begins, length), Status.PAUSED
+            while status is Status.PAUSED and progress["work"] < _LIMITS.most_work:
                 stop_if_abandoned()
-                progress[driver.PAUSE] = progress[driver.WORK] + _WORK_PER_CALL
-                mesh, status = driver.advance(
-                    problem, effort, methods, mesh, progress, span, goal, settling, longest_step
+                progress["pause_at"] = progress["work"] + _LIMITS.work_per_call
+                mesh, code = advance(
+                    problem, effort, _METHODS, mesh, progress, span, goal, settling, longest_step
                 )
-            clock = Clock(min(max(begin + float(progress[driver.AGE]), span.earliest), span.latest))
-            if status == driver.EXHAUSTED:
-                elapsed = span.begins + progress[driver.AGE]
-                final = _solution(problem, effort, mesh, clock, int(progress[driver.STEPS]))
+                status = Status(code)
+            age, steps = float(progress["age"]), int(progress["steps"])
+            clock = Clock(min(max(begin + age, span.earliest), span.latest))
+            if status is Status.EXHAUSTED:
+                final, elapsed = _solution(problem, effort, mesh, clock, steps), span.begins + age
                 yield from (_decayed(final, mesh, later - elapsed) for later in waiting[::-1])
                 return
-            if status == driver.STRANDED:
-                deeper = effort._replace(lookout=effort.lookout + _LOOKOUT_STEP)
+            if status is Status.STRANDED:
+                deeper = effort._replace(extra_depth=effort.extra_depth + _LIMITS.deepening)
                 again = march(problem, deeper, jumps, durations, given)
                 yield from itertools.islice(again, len(durations) - len(waiting), None)
                 return
-            if status != driver.ARRIVED:
+            if status is not Status.ARRIVED:
                 raise _failure(problem, mesh, status, clock)
             if wanted:
                 waiting.pop()
-                yield _solution(problem, effort, mesh, clock, int(progress[driver.STEPS]))
+                yield _solution(problem, effort, mesh, clock, steps)
+
+
+def _time_scales(
+    problem: LineProblem,
+    effort: LineEffort,
+    knots: list[float],
+    durations: Sequence[float],
+    rounding: float,
+) -> tuple[float, float]:
+    """The horizon, and the longest step."""
+    if not problem.time_dependent:
+        return durations[0], math.inf
+    begins = np.array(knots[:-1]) - problem.t0
+    ages = durations - begins[np.searchsorted(begins, np.subtract(durations, rounding)) - 1]
+    shortest = float(min(ages[ages > 0].min(initial=durations[0]), np.diff(knots).min()))
+    # Tighter marches sample time more densely, so a brief event cannot hide from both.
+    return _JUMP.horizon * shortest, durations[-1] * effort.tolerance**0.2
+
+
+def _spans(
+    problem: LineProblem, effort: LineEffort, knots: list[float], duration: float, instant: float
+) -> Iterator[tuple[float, float, Span]]:
+    """The stretches between the knots, each with its first clock time and its length."""
+    t0 = before = problem.t0
+    for begin, end in itertools.pairwise(knots):
+        margin = min(_JUMP.margin * max(abs(begin), abs(end)), (end - begin) / 2)
+        if problem.time_dependent and 64 * margin < end - begin:
+            _check_margins(problem, effort, (begin, end), margin, duration)
+        span = Span(begin - t0, begin + margin, end - margin, before, instant * (begin != t0))
+        yield begin, (duration if end == knots[-1] else end - t0) - span.begins, span
+        before = span.latest
 
 
 def _check_margins(
@@ -140,13 +186,15 @@ def _check_margins(
 ) -> None:
     """Coefficients are held still within `margin` of a knot. One like t**-0.9 does much there."""
 
-    def drift_and_pace(time: float) -> Array:
+    def drift_and_diffusivity(time: float) -> Array:
         a, q = probe(problem, np.zeros(1), Clock(time))[:2, 0]
         return np.array([a * q, a])
 
-    variance = 2 * duration * drift_and_pace(sum(knots) / 2)[1]
+    variance = 2 * duration * drift_and_diffusivity(sum(knots) / 2)[1]
     for knot, inward in zip(knots, (margin, -margin), strict=True):
-        change = np.abs(drift_and_pace(knot + inward) - drift_and_pace(knot + 4 * inward))
+        change = np.abs(
+            drift_and_diffusivity(knot + inward) - drift_and_diffusivity(knot + 4 * inward)
+        )
         if (change * margin > effort.tolerance * np.array([math.sqrt(variance), variance])).any():
             raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
 
@@ -154,20 +202,20 @@ def _check_margins(
 def _first_age(problem: LineProblem, mesh: Mesh, instant: float) -> float:
     """A given law need not have settled near a wall, so its fastest part must be followed."""
     fastest = probe(problem, mesh.edges, Clock(problem.t0))[0].max() if mesh.edges.size else 0.0
-    return float(1e-2 * instant / (1 + instant * fastest))
+    return float(_JUMP.given_age * instant / (1 + instant * fastest))
 
 
-def _failure(problem: LineProblem, mesh: Mesh, status: int, clock: Clock) -> MarchFailed:
+def _failure(problem: LineProblem, mesh: Mesh, status: Status, clock: Clock) -> MarchFailed:
     left, right = points(problem.mapping, mesh.edges[[0, -1]])[0]
     reasons = {
-        driver.RUNNING: "it needs more steps than the limit",
-        driver.STALLED: "the time step shrank to nothing",
-        driver.TOO_FINE: "it needs more panels than the limit",
-        driver.OUT_OF_REACH: "it spreads to where a formula overflows, as exp(u)/(1 + exp(u)) "
+        Status.PAUSED: "it needs more steps than the limit",
+        Status.STALLED: "the time step shrank to nothing",
+        Status.TOO_FINE: "it needs more panels than the limit",
+        Status.OUT_OF_REACH: "it spreads to where a formula overflows, as exp(u)/(1 + exp(u)) "
         "does although 1/(1 + exp(-u)) does not",
     }
     where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
-    return MarchFailed(f"{reasons[status]} ({where})", hopeless=status != driver.STALLED)
+    return MarchFailed(f"{reasons[status]} ({where})", hopeless=status is not Status.STALLED)
 
 
 def _solution(
@@ -175,9 +223,9 @@ def _solution(
 ) -> LineSolution:
     interpolant, ranges, nodes, lag = finish(problem, effort, mesh, clock)
     cells = cells_of(interpolant)
-    lower, upper = mesh.ends[:, ATOM].tolist()
+    lower, upper = mesh.ends["atom"].tolist()
     defect = abs(math.exp(min(cells.log_scale, 700.0)) * cells.cumulative[-1] + lower + upper - 1)
-    error = float(defect + mesh.ends[:, UNSETTLED].sum())
+    error = float(defect + mesh.ends["unsettled"].sum())
     if not (error < 1 and cells.cumulative[-1] > 0):
         raise MarchFailed("its mass does not add up to one", hopeless=False)
     # Mass that is lost from one of two wells is twice as large a share of that well.
@@ -202,7 +250,7 @@ def _solution(
 
 def _decayed(solution: LineSolution, mesh: Mesh, duration: float) -> LineSolution:
     """An estimate for a negligible remainder: it keeps its shape, and its rate of decay."""
-    fall = min(mesh.fields[RATE].flat[np.argmax(mesh.fields[LOG])], 0.0) * max(duration, 0.0)
+    fall = min(mesh.rate.flat[np.argmax(mesh.log)], 0.0) * max(duration, 0.0)
     solution = replace(solution, trusted=(math.inf, -math.inf), nodes=np.empty((2, 0)), mesh=None)
     edges, powers, tails = solution.interpolant
     powers, tails = powers.copy(), tails.copy()

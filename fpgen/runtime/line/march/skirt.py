@@ -1,10 +1,14 @@
-"""The stretch between the mesh and a wall, where the process is so fast that it has settled.
+"""The skirt: the quasi-steady layer between the mesh's end (the cut) and a wall.
 
-Before a reflecting wall nothing flows, and before an absorbing one the flow is the same at every
-point. Either way the density there follows from the coefficients alone, for any kind of wall.
+There the process is so fast that p_t is negligible, so the flow a (p_v - q p) is zero before a
+reflecting wall, and constant before an absorbing one. The density then follows from the speed and
+scale measures (Karlin and Taylor, "A Second Course in Stochastic Processes", chapter 15). Both
+cases reduce to y' = decay · y - 1, which is integrated from the wall inward by Gauss collocation on
+ten points. That is A-stable, and of order 20 at the panels' edges.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +26,18 @@ from fpgen.runtime.line.basis import (
 )
 from fpgen.runtime.line.march.problem import Clock, LineProblem, coefficients
 
-_FIRST_LENGTH = 2.5
-_LONGEST = 250.0
+
+class SkirtPanels(NamedTuple):
+    """Lengths are in v, so in e-folds of the distance to the wall."""
+
+    first: float = 2.5  # short, since the coefficients are furthest from their limits at the cut
+    longest_skirt: float = 250.0  # by then they are at their limits, and y takes its limit too
+    shortest_skirt: float = 1e-3  # a cut at the very end of the coefficients' reach still has one
+    stretch: float = 1.3  # the last panel may be this much longer, so that no sliver is left
+    stiff: float = 100.0  # of decay · length; collocation then leaves an edge's error undamped
+
+
+_PANELS = SkirtPanels()
 
 
 @internal
@@ -37,11 +51,13 @@ def skirt(
     each unit of density at the cut.
     """
     outward = 2.0 * side - 1.0
-    room = max(min(outward * (problem.reach[side] - cut), _LONGEST), 1e-3)
-    distances = np.zeros(int(_LONGEST / _FIRST_LENGTH) + 2)
-    panels, length = 0, _FIRST_LENGTH
+    room = max(
+        min(outward * (problem.reach[side] - cut), _PANELS.longest_skirt), _PANELS.shortest_skirt
+    )
+    distances = np.zeros(int(_PANELS.longest_skirt / _PANELS.first) + 2)
+    panels, length = 0, _PANELS.first
     while distances[panels] < room:
-        last = distances[panels] + 1.3 * length > room
+        last = distances[panels] + _PANELS.stretch * length > room
         distances[panels + 1] = room if last else distances[panels] + length
         panels, length = panels + 1, length * widening
     where = np.empty(panels * DEGREE)
@@ -49,7 +65,7 @@ def skirt(
         half = 0.5 * (distances[k + 1] - distances[k])
         for j in range(DEGREE):
             where[k * DEGREE + j] = cut + outward * (distances[k] + half * (1.0 + POINTS[j]))
-    rows = coefficients(problem, where, clock)
+    a, q = coefficients(problem, where, clock)
 
     # Both walls lead to y' = decay y - 1 along the distance, which is stable from the wall inward:
     # y is the mass beyond a point over the density there, or the density times a over the flow.
@@ -60,9 +76,9 @@ def skirt(
     for k in range(panels - 1, -1, -1):
         half = 0.5 * (distances[k + 1] - distances[k])
         for j in range(DEGREE):
-            log_a[j] = math.log(rows[0, k * DEGREE + j])
+            log_a[j] = math.log(a[k * DEGREE + j])
         for j in range(DEGREE):
-            decay[j] = -outward * rows[1, k * DEGREE + j]
+            decay[j] = -outward * q[k * DEGREE + j]
             if absorbing:
                 decay[j] = -decay[j]
                 for m in range(DEGREE):
@@ -83,7 +99,7 @@ def skirt(
         log_a_at_cut = 0.0
         for j in range(DEGREE):
             log_a_at_cut += POINTS_TO_NODES[0, j] * log_a[j]
-        stiff = decay[0] * _FIRST_LENGTH > 100.0
+        stiff = decay[0] * _PANELS.first > _PANELS.stiff
         y = math.exp(-at_cut) if stiff else math.exp(log_a_at_cut) / y
     return y, distances[: panels + 1], logs
 

@@ -1,12 +1,21 @@
-"""One linearised implicit solve for the log density, on all panels.
+"""One implicit stage for the log density, on all panels, by Newton's method:
 
-With s the slope of the log density and F = a (s - q), a node that moves at speed c sees the rate
-F_v + (F + c) s. The unknown is F, which keeps the system well conditioned however large `a` grows
-near a wall. Each panel is condensed onto its two edge fluxes, eight panels at a time, and the
-generated tridiagonal kernel finds the edge fluxes that keep the log density continuous.
+    ℓ = base + step · (F_v + (F + c) s),    s = ℓ_v,    F = a (s - q),
+
+where c is the velocity of the mesh. Space is discretised by staggered spectral elements, with ℓ of
+degree 10 on the Lobatto nodes and F of degree 9 on the Gauss points (compare Kopriva and Kolias,
+1996, Journal of Computational Physics 125). The error falls geometrically with the degree.
+
+The unknown is F, which keeps the system well conditioned however large `a` grows near a wall. Each
+linear solve is a static condensation: eight panels at a time are reduced to their two edge fluxes,
+and the generated tridiagonal kernel finds the edge fluxes that keep ℓ continuous.
 """
 
 import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.callbacks import call
@@ -34,13 +43,13 @@ from fpgen.runtime.line.march.products import (
 from fpgen.runtime.line.march.workspace import (
     ADVECTION,
     BASE,
-    CARRIED,
     COLUMNS,
     COUPLING,
     DIFFUSIVITY,
+    EDGE_CORRECTIONS,
     EDGE_FLUXES,
     EDGE_RATES,
-    EDGE_STEPS,
+    ERROR_WEIGHT,
     FLUX,
     HALF_WIDTH,
     JUMP,
@@ -48,52 +57,71 @@ from fpgen.runtime.line.march.workspace import (
     NEGLECTED,
     NODE_RATE,
     NODE_SPEED,
+    PER_DIFFUSIVITY,
     POINT_EXCESS,
     RESPONSES,
     REST_SLOPE,
-    SEEN,
+    SCRATCH,
     SHARE,
-    SLOWNESS,
-    STRICTNESS,
+    TRACES,
 )
 
-AT_WALL, CONSTANT, PER_RATE, DRAINS, FIT_DEGREE, HELD_SLOPE = range(6)
-"""Columns of `closure`. AT_WALL, an end's flux is CONSTANT + PER_RATE · its rate, and DRAINS marks
-an absorbing one. At a free end the slope is extrapolated by a fit of FIT_DEGREE or, where that is
-negative, is HELD_SLOPE."""
+CLOSURE = np.dtype(
+    [
+        ("at_wall", bool),  # then the flux is constant + per_rate · the rate of ℓ at the end
+        ("absorbs", bool),
+        ("constant", float),
+        ("per_rate", float),
+        ("fit_degree", int),  # a free end extrapolates its slope by a fit of this degree,
+        ("held_slope", float),  # or takes this slope if the degree is negative
+    ],
+    align=True,
+)
+Closures = NDArray[Any]
+"""The boundary conditions: a CLOSURE for each side."""
 
-_MOST_ITERATIONS = 20
-_NEGLIGIBLE = 0.05
+
+class NewtonControl(NamedTuple):
+    most_iterations: int = 20  # after these a shorter step is the better remedy
+    negligible: float = 0.05  # the share of the allowed error that linearising may add
+
+
+_NEWTON = NewtonControl()
 _UPWIND_PECLET = 50.0
+"""The panel Péclet number at which an outflow edge is half upwinded. Well below it, diffusion damps
+wiggles by itself."""
 
 
 @bare
-def solve_stage(tridiagonal: int, work: Array, closure: Array, bands: Array, step: float) -> bool:
-    """Newton's method, which seldom needs a second round. Says whether it converged."""
+def solve_stage(
+    tridiagonal: int, work: Array, closure: Closures, bands: Array, step: float
+) -> bool:
+    """Newton's method, which seldom needs a second round. Says whether it converged.
+
+    `bands` is room for the three diagonals and the right-hand side, with a column for each edge.
+    """
     panels = bands.shape[1] - 1
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_NEWTON.most_iterations):
         for block in range(0, panels, LANES):
             _linearise(work, block)
         _set_coupling(work, closure, panels)
         for block in range(0, panels, LANES):
             _assemble(work, block, step)
             eliminate(work)
+            _find_traces(work, block)
             _condense(work, block)
-        _join_panels(work, closure, bands, step)
+        _join_panels(work, bands, step)
+        _close_ends(work, closure, bands)
         call(tridiagonal, (panels + 1, bands[0], bands[1], bands[2], bands[3]))
         for k in range(panels):
-            put(work, EDGE_STEPS, k, bands[3, k])
-            put(
-                work,
-                EDGE_STEPS + 1,
-                k,
-                get(work, EDGE_STEPS + 1, k) + _flux_ratio(work, k + 1, panels) * bands[3, k + 1],
-            )
+            put(work, EDGE_CORRECTIONS, k, bands[3, k])
+            right = _flux_ratio(work, k + 1, panels) * bands[3, k + 1]
+            put(work, EDGE_CORRECTIONS + 1, k, get(work, EDGE_CORRECTIONS + 1, k) + right)
         for block in range(0, panels, LANES):
             _expand(work, block, step)
         converged = True
         for k in range(panels):
-            converged &= get(work, NEGLECTED, k) <= _NEGLIGIBLE
+            converged &= get(work, NEGLECTED, k) <= _NEWTON.negligible
         if converged:
             return True
     return False
@@ -108,12 +136,17 @@ def _linearise(work: Array, block: int) -> None:
         slope = load(work, REST_SLOPE + j, block) + excess
         speed = load(work, NODE_SPEED + j, block)
         store(work, FLUX + j, block, a * excess)
-        store(work, CARRIED + j, block, (speed + a * excess) * slope)
-        store(work, ADVECTION + j, block, slope + excess + speed * load(work, SLOWNESS + j, block))
+        store(work, SCRATCH + j, block, (speed + a * excess) * slope)
+        store(
+            work,
+            ADVECTION + j,
+            block,
+            slope + excess + speed * load(work, PER_DIFFUSIVITY + j, block),
+        )
     slope_at_nodes(work, FLUX, NODE_RATE, block)
     for i in range(SIZE):
         store(work, NODE_RATE + i, block, load(work, NODE_RATE + i, block) * per_width)
-    add_to_nodes(work, CARRIED, NODE_RATE, block)
+    add_to_nodes(work, SCRATCH, NODE_RATE, block)
 
 
 @bare
@@ -124,16 +157,16 @@ def _assemble(work: Array, block: int, step: float) -> None:
     first_base, first_rate = load(work, BASE, block), load(work, NODE_RATE, block)
     for i in range(SIZE):
         rise = step * (load(work, NODE_RATE + i, block) - first_rate)
-        store(work, CARRIED + i, block, load(work, BASE + i, block) - first_base + rise)
-    slope_at_points(work, CARRIED, CARRIED, block)
+        store(work, SCRATCH + i, block, load(work, BASE + i, block) - first_base + rise)
+    slope_at_points(work, SCRATCH, SCRATCH, block)
     for m in range(DEGREE):
         advection = first * load(work, ADVECTION + m, block)
         for j in range(DEGREE):
             entry = -SLOPE_OF_DIVERGENCE[j, m] * second - POINT_SLOPE_AT_POINTS[j, m] * advection
             store(work, MATRIX + j * COLUMNS + m, 0, entry)
     for j in range(DEGREE):
-        slope, row = load(work, CARRIED + j, block), MATRIX + j * COLUMNS
-        store(work, row + j, 0, load(work, row + j, 0) + load(work, SLOWNESS + j, block))
+        slope, row = load(work, SCRATCH + j, block), MATRIX + j * COLUMNS
+        store(work, row + j, 0, load(work, row + j, 0) + load(work, PER_DIFFUSIVITY + j, block))
         guess = load(work, REST_SLOPE + j, block) + load(work, POINT_EXCESS + j, block)
         store(work, row + DEGREE, 0, slope * per_width - guess)
         store(work, row + DEGREE + 1, 0, -END_LIFT * SLOPE_AT_POINTS[j, 0] * second)
@@ -141,7 +174,7 @@ def _assemble(work: Array, block: int, step: float) -> None:
 
 
 @bare
-def _set_coupling(work: Array, closure: Array, panels: int) -> None:
+def _set_coupling(work: Array, closure: Closures, panels: int) -> None:
     """Upwinding. Where the flow out of a panel is so fast that nothing diffuses back across it, the
     panel keeps its own flux at that edge. Otherwise wiggles would travel upstream undamped."""
     for edge in range(panels + 1):
@@ -149,7 +182,7 @@ def _set_coupling(work: Array, closure: Array, panels: int) -> None:
         speed_before = -get(work, ADVECTION + (DEGREE - 1 if edge > 0 else 0), before)
         speed_after = -get(work, ADVECTION + (0 if edge < panels else DEGREE - 1), after)
         rightward, leftward = min(speed_before, speed_after), -max(speed_before, speed_after)
-        if edge in (0, panels) and not closure[edge // panels, DRAINS]:
+        if edge in (0, panels) and not closure[edge // panels].absorbs:
             rightward = leftward = 0.0
         if edge > 0:
             peclet = 2.0 * get(work, HALF_WIDTH, before) * max(rightward, 0.0)
@@ -159,12 +192,12 @@ def _set_coupling(work: Array, closure: Array, panels: int) -> None:
             put(work, COUPLING, after, _UPWIND_PECLET**2 / (_UPWIND_PECLET**2 + peclet**2))
 
 
-@bare
-def _condense(work: Array, block: int) -> None:
-    """Everything on a panel, as a constant and a multiple of each edge flux's correction."""
-    per_width = 1.0 / load(work, HALF_WIDTH, block)
-    # At each edge the panel sees the shared flux by its coupling, and for the rest its own flux.
-    # That is two equations for the two that it sees, solved here by Cramer's rule.
+@inlined
+def _find_traces(work: Array, block: int) -> None:
+    """At each edge a panel takes the shared flux by its coupling, and for the rest its own flux.
+
+    That is two equations for its two traces, solved by Cramer's rule. EDGE_RATES is scratch here.
+    """
     for side in range(2):
         free = 1.0 - load(work, COUPLING + side, block)
         for m in range(3):
@@ -184,17 +217,23 @@ def _condense(work: Array, block: int) -> None:
     )
     inverse = 1.0 / (left_left * right_right - left_right * right_left)
     left, right = inverse * load(work, COUPLING, block), inverse * load(work, COUPLING + 1, block)
-    store(work, SEEN, block, inverse * (right_right * left_own + left_right * right_own))
-    store(work, SEEN + 1, block, right_right * left)
-    store(work, SEEN + 2, block, left_right * right)
-    store(work, SEEN + 3, block, inverse * (right_left * left_own + left_left * right_own))
-    store(work, SEEN + 4, block, right_left * left)
-    store(work, SEEN + 5, block, left_left * right)
+    store(work, TRACES, block, inverse * (right_right * left_own + left_right * right_own))
+    store(work, TRACES + 1, block, right_right * left)
+    store(work, TRACES + 2, block, left_right * right)
+    store(work, TRACES + 3, block, inverse * (right_left * left_own + left_left * right_own))
+    store(work, TRACES + 4, block, right_left * left)
+    store(work, TRACES + 5, block, left_left * right)
+
+
+@bare
+def _condense(work: Array, block: int) -> None:
+    """Everything on a panel, as a constant and a multiple of each edge flux's correction."""
+    per_width = 1.0 / load(work, HALF_WIDTH, block)
     for j in range(DEGREE):
         solved = MATRIX + j * COLUMNS + DEGREE
         for m in range(3):
-            response = load(work, solved + 1, 0) * load(work, SEEN + m, block)
-            response += load(work, solved + 2, 0) * load(work, SEEN + 3 + m, block)
+            response = load(work, solved + 1, 0) * load(work, TRACES + m, block)
+            response += load(work, solved + 2, 0) * load(work, TRACES + 3 + m, block)
             store(work, RESPONSES + 3 * j + m, block, response)
         store(
             work,
@@ -205,9 +244,9 @@ def _condense(work: Array, block: int) -> None:
     for side in range(2):
         node, lift = side * DEGREE, (2 * side - 1) * END_LIFT * per_width
         flux = splat(0.0)
-        constant = load(work, NODE_RATE + node, block) + lift * load(work, SEEN + 3 * side, block)
-        per_left = lift * load(work, SEEN + 3 * side + 1, block)
-        per_right = lift * load(work, SEEN + 3 * side + 2, block)
+        constant = load(work, NODE_RATE + node, block) + lift * load(work, TRACES + 3 * side, block)
+        per_left = lift * load(work, TRACES + 3 * side + 1, block)
+        per_right = lift * load(work, TRACES + 3 * side + 2, block)
         for j in range(DEGREE):
             flux += POINTS_TO_NODES[node, j] * load(work, FLUX + j, block)
             weight = POINTS_TO_NODES[node, j] * load(work, ADVECTION + j, block)
@@ -229,36 +268,45 @@ def _flux_ratio(work: Array, edge: int, panels: int) -> float:
 
 
 @bare
-def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None:
-    """The unknown at an edge corrects the flux guessed by the panel on its right, if any."""
+def _join_panels(work: Array, bands: Array, step: float) -> None:
+    """The inner rows of the tridiagonal system, which make the log density continuous.
+
+    The unknown at an edge corrects the flux guessed by the panel on its right, if any.
+    """
     panels, left, right = bands.shape[1] - 1, EDGE_RATES, EDGE_RATES + 3
     for k in range(panels):
         guess = get(work, EDGE_FLUXES + 1, k)
         beyond = get(work, EDGE_FLUXES, k + 1) if k + 1 < panels else guess
-        put(work, EDGE_STEPS + 1, k, _flux_ratio(work, k + 1, panels) * beyond - guess)
+        put(work, EDGE_CORRECTIONS + 1, k, _flux_ratio(work, k + 1, panels) * beyond - guess)
     for k in range(1, panels):
         bands[0, k] = get(work, right + 1, k - 1)
         bands[1, k] = _flux_ratio(work, k, panels) * get(work, right + 2, k - 1) - get(
             work, left + 1, k
         )
         bands[2, k] = -_flux_ratio(work, k + 1, panels) * get(work, left + 2, k)
-        after = get(work, left, k) + get(work, left + 2, k) * get(work, EDGE_STEPS + 1, k)
-        before = get(work, right + 2, k - 1) * get(work, EDGE_STEPS + 1, k - 1)
+        after = get(work, left, k) + get(work, left + 2, k) * get(work, EDGE_CORRECTIONS + 1, k)
+        before = get(work, right + 2, k - 1) * get(work, EDGE_CORRECTIONS + 1, k - 1)
         mismatch = get(work, BASE, k) - get(work, BASE + DEGREE, k - 1) - get(work, JUMP, k)
         bands[3, k] = after - before - get(work, right, k - 1) + mismatch / step
+
+
+@bare
+def _close_ends(work: Array, closure: Closures, bands: Array) -> None:
+    """The first and last rows, which hold the boundary conditions."""
+    panels = bands.shape[1] - 1
     for side in range(2):
         k, row = side * (panels - 1), EDGE_RATES + 3 * side
-        per_rate, degree = closure[side, PER_RATE], int(closure[side, FIT_DEGREE])
-        constant = closure[side, CONSTANT] + per_rate * get(work, row, k)
+        per_rate, degree = closure[side].per_rate, closure[side].fit_degree
+        constant = closure[side].constant + per_rate * get(work, row, k)
         per_left, per_right = per_rate * get(work, row + 1, k), per_rate * get(work, row + 2, k)
-        if not closure[side, AT_WALL]:
+        if not closure[side].at_wall:
             # The panel's own flux, with its own slope exchanged for the fitted or the held one.
             a = get(work, DIFFUSIVITY + side * (DEGREE - 1), k)
-            constant = a * closure[side, HELD_SLOPE] if degree < 0 else 0.0
+            constant = a * closure[side].held_slope if degree < 0 else 0.0
             for j in range(DEGREE):
                 own, response = POINTS_TO_NODES[side * DEGREE, j], RESPONSES + 3 * j
                 exchange = a * ((EXTRAPOLATE[side, degree, j] if degree >= 0 else 0.0) - own)
-                weight = own + exchange * get(work, SLOWNESS + j, k)
+                weight = own + exchange * get(work, PER_DIFFUSIVITY + j, k)
                 slope = get(work, REST_SLOPE + j, k) + get(work, POINT_EXCESS + j, k)
                 constant += own * get(work, FLUX + j, k) + exchange * slope
                 constant += weight * get(work, response, k)
@@ -268,7 +316,7 @@ def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None
         bands[0, edge] = -side * per_left
         bands[2, edge] = (side - 1) * per_right * _flux_ratio(work, 1, panels)
         bands[1, edge] = 1.0 - (per_right if side else per_left)
-        constant += per_right * get(work, EDGE_STEPS + 1, k)
+        constant += per_right * get(work, EDGE_CORRECTIONS + 1, k)
         bands[3, edge] = constant - get(work, EDGE_FLUXES + side, k)
 
 
@@ -276,28 +324,30 @@ def _join_panels(work: Array, closure: Array, bands: Array, step: float) -> None
 def _expand(work: Array, block: int, step: float) -> None:
     """Apply the corrections. The term that the linearisation dropped is a · correction²."""
     per_width = 1.0 / load(work, HALF_WIDTH, block)
-    left, right = load(work, EDGE_STEPS, block), load(work, EDGE_STEPS + 1, block)
+    left, right = load(work, EDGE_CORRECTIONS, block), load(work, EDGE_CORRECTIONS + 1, block)
     damping, neglected = step * per_width * per_width, splat(0.0)
     for j in range(DEGREE):
         change = load(work, RESPONSES + 3 * j, block)
         change += left * load(work, RESPONSES + 3 * j + 1, block)
         change += right * load(work, RESPONSES + 3 * j + 2, block)
         a = load(work, DIFFUSIVITY + j, block)
-        correction = change * load(work, SLOWNESS + j, block)
+        correction = change * load(work, PER_DIFFUSIVITY + j, block)
         store(work, POINT_EXCESS + j, block, load(work, POINT_EXCESS + j, block) + correction)
         store(work, FLUX + j, block, change * per_width)
-        store(work, CARRIED + j, block, change * load(work, ADVECTION + j, block))
+        store(work, SCRATCH + j, block, change * load(work, ADVECTION + j, block))
         # A fast process smooths that term away locally, but not the mass that it adds.
         swept = load(work, ADVECTION + j, block) * a * step * per_width
         felt = (1.0 + load(work, SHARE, block) * a * damping) / (
             1.0 + a * damping + absolute(swept)
         )
-        neglected += change * correction * felt * load(work, STRICTNESS + j, block)
+        neglected += change * correction * felt * load(work, ERROR_WEIGHT + j, block)
     store(work, NEGLECTED, block, step * neglected)
     add_divergence(work, FLUX, NODE_RATE, block)
-    add_to_nodes(work, CARRIED, NODE_RATE, block)
+    add_to_nodes(work, SCRATCH, NODE_RATE, block)
     for side in range(2):
-        seen = load(work, SEEN + 3 * side, block) + left * load(work, SEEN + 3 * side + 1, block)
-        seen += right * load(work, SEEN + 3 * side + 2, block)
+        trace = load(work, TRACES + 3 * side, block) + left * load(
+            work, TRACES + 3 * side + 1, block
+        )
+        trace += right * load(work, TRACES + 3 * side + 2, block)
         row, lift = NODE_RATE + side * DEGREE, (2 * side - 1) * END_LIFT * per_width
-        store(work, row, block, load(work, row, block) + lift * seen)
+        store(work, row, block, load(work, row, block) + lift * trace)

@@ -1,4 +1,14 @@
-"""One time step on a moving mesh, by an L-stable Runge-Kutta method in the log of time."""
+"""One time step on a moving mesh, by a diagonally implicit Runge-Kutta method in τ = log(age).
+
+A node that moves at velocity c sees
+
+    dℓ/dτ = age · (F_v + (F + c) ℓ_v),    F = a (ℓ_v - q),
+
+which is the arbitrary Lagrangian-Eulerian form of the equation. Each wall adds one ODE, advanced by
+the same tableau: for the atom if it absorbs, and for the log of its skirt's mass if it reflects.
+The order is 5, and about 4 at a wall, where stiffness reduces it (Hairer and Wanner, "Solving
+Ordinary Differential Equations II", section IV.15). `method.py` has the tableau.
+"""
 
 import math
 
@@ -12,51 +22,56 @@ from fpgen.runtime.line.basis import DEGREE, POINTS, SIZE
 from fpgen.runtime.line.march.attachment import SKIRT_WIDENING
 from fpgen.runtime.line.march.levels import Levels
 from fpgen.runtime.line.march.mesh import (
-    ATOM,
-    ATTACHED,
-    CAPACITY_RATE,
-    EXCESS,
-    LOG,
-    LOG_CAPACITY,
-    RATE,
-    SKIRT,
+    Ends,
     Mesh,
     is_kink,
     jump_at,
 )
-from fpgen.runtime.line.march.method import Method
+from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import SPREADING, VELOCITY, Motion, shift_of, speed_of
-from fpgen.runtime.line.march.problem import LineEffort, LineProblem, Span, clock_at, coefficients
+from fpgen.runtime.line.march.problem import (
+    LineCoefficients,
+    LineEffort,
+    LineProblem,
+    Span,
+    clock_at,
+    coefficients,
+)
 from fpgen.runtime.line.march.products import add_to_nodes, slope_at_points, to_nodes, to_points
 from fpgen.runtime.line.march.skirt import skirt
-from fpgen.runtime.line.march.stage import AT_WALL, CONSTANT, DRAINS, PER_RATE, solve_stage
+from fpgen.runtime.line.march.stage import (
+    Closures,
+    solve_stage,
+)
 from fpgen.runtime.line.march.workspace import (
     BASE,
-    CARRIED,
     DIFFUSIVITY,
+    ERROR_WEIGHT,
     HALF_WIDTH,
     INITIAL,
     JUMP,
     NODE_RATE,
     NODE_SPEED,
+    PER_DIFFUSIVITY,
     POINT_EXCESS,
     REST_SLOPE,
+    SCRATCH,
     SHARE,
-    SLOPES,
-    SLOWNESS,
-    STRICTNESS,
+    STAGE_RATES,
     new_workspace,
 )
 
 _TIME_SLACK = 10.0
 """The estimate is of the embedded method's error, which is far larger than the step's own."""
+_STIFFNESS_SCALE = 0.05
+"""A point counts as stiff, for Newton's guess, once a · step / half-width² passes 1 / this."""
 
 
 @internal
 def take_step(
     problem: LineProblem,
     effort: LineEffort,
-    method: Method,
+    method: Tableau,
     mesh: Mesh,
     levels: Levels,
     motion: Motion,
@@ -64,28 +79,27 @@ def take_step(
     age: float,
     log_step: float,
 ) -> tuple[Mesh, float]:
-    """Go from `age` into the span to age · exp(log_step). The error is a share of that allowed."""
+    """Go from `age` into the span to age · exp(log_step). The error is a share of that allowed.
+
+    The attached ends of `motion.closure` are filled in on the way.
+    """
     panels, stages = mesh.edges.size - 1, method.times.size
     work, where = new_workspace(panels), np.empty(DEGREE * panels)
-    bands, closure, end_slopes = (
-        np.empty((4, panels + 1)),
-        motion.closure.copy(),
-        np.zeros((stages, 2)),
-    )
+    bands, end_slopes = np.empty((4, panels + 1)), np.zeros((stages, 2))
     ends, edges, root = mesh.ends.copy(), np.empty(panels + 1), math.sqrt(span.begins + age)
     changing = problem.time_dependent
     for k in range(panels + 1):
         changing |= motion.paths[k, SPREADING] != 0.0 or motion.paths[k, VELOCITY] != 0.0
-    _read_mesh(work, mesh.fields, levels.allowed, levels.share)
+    _read_mesh(work, mesh, levels.allowed, levels.share)
     _place_panels(work, mesh.edges, motion.paths, 0.0, 0.0, root, where)
-    _add_motion(work, INITIAL, SLOPES, 1.0, age * log_step)
+    _add_motion(work, INITIAL, STAGE_RATES, 1.0, age * log_step)
     for side in range(2):
         rate = _end_rate(problem.absorbing, ends, side, work, INITIAL, panels)
         end_slopes[0, side] = age * log_step * rate
 
     for index in range(1, stages):
         duration = age * math.expm1(method.times[index] * log_step)
-        pace, diagonal = (age + duration) * log_step, method.weights[index, index]
+        time_step, diagonal = (age + duration) * log_step, method.weights[index, index]
         clock = clock_at(problem, span, age + duration)
         new_root = math.sqrt(span.begins + age + duration)
         root_step = duration / (new_root + root)
@@ -98,94 +112,117 @@ def take_step(
                 if is_kink(problem, edges[k]):
                     put(work, JUMP, k, jump_at(problem, edges[k], get(work, HALF_WIDTH, k), clock))
 
+        step = diagonal * time_step
         for side in range(2):
-            outward, end = 2.0 * side - 1.0, side * panels
-            if not ends[side, ATTACHED]:
-                continue
-            if problem.time_dependent:
-                ends[side, SKIRT] = skirt(problem, side, edges[end], clock, SKIRT_WIDENING)[0]
-            closure[side, AT_WALL], closure[side, CONSTANT] = 1.0, -outward * ends[side, SKIRT]
-            closure[side, DRAINS] = problem.absorbing[side]
-            if not problem.absorbing[side]:
-                ends[side, LOG_CAPACITY] = math.log(ends[side, SKIRT])
-                change = ends[side, LOG_CAPACITY] - mesh.ends[side, LOG_CAPACITY]
-                for earlier in range(index):
-                    change -= method.weights[index, earlier] * end_slopes[earlier, side]
-                ends[side, CAPACITY_RATE] = change / (diagonal * pace)
-                closure[side, PER_RATE] = closure[side, CONSTANT]
-                closure[side, CONSTANT] *= ends[side, CAPACITY_RATE]
+            if ends[side].attached:
+                if problem.time_dependent:
+                    cut = edges[side * panels]
+                    ends[side].skirt = skirt(problem, side, cut, clock, SKIRT_WIDENING)[0]
+                if not problem.absorbing[side]:
+                    _update_capacity(ends, mesh.ends, side, method.weights, end_slopes, index, step)
+                _close_at_wall(motion.closure, ends, side, problem.absorbing[side])
 
-        _prepare_stage(work, method, index, diagonal * pace)
-        if not solve_stage(problem.tridiagonal, work, closure, bands, diagonal * pace):
+        _prepare_stage(work, method, index, step)
+        if not solve_stage(problem.tridiagonal, work, motion.closure, bands, step):
             return mesh, math.inf
         for block in range(0, panels, LANES):
             for i in range(SIZE):
-                slope = pace * load(work, NODE_RATE + i, block)
-                store(work, SLOPES + index * SIZE + i, block, slope)
+                slope = time_step * load(work, NODE_RATE + i, block)
+                store(work, STAGE_RATES + index * SIZE + i, block, slope)
                 store(work, BASE + i, block, load(work, BASE + i, block) + diagonal * slope)
         for side in range(2):
-            end_slopes[index, side] = pace * _end_rate(
+            end_slopes[index, side] = time_step * _end_rate(
                 problem.absorbing, ends, side, work, BASE, panels
             )
 
     _add_motion(work, BASE, NODE_RATE, -1.0, 1.0)
     fields = np.empty((3, panels, SIZE))
-    error = _write_mesh(work, method.error_weights, fields)
+    new = Mesh(edges, fields[0], fields[1], fields[2], ends)
+    error = _write_mesh(work, method.error_weights, new)
     for side in range(2):
         if problem.absorbing[side]:
-            estimate = 0.0
-            for index in range(stages):
-                ends[side, ATOM] += method.weights[stages - 1, index] * end_slopes[index, side]
-                estimate += method.error_weights[index] * end_slopes[index, side]
-            scale = max(ends[side, ATOM], effort.smallest_atoms[side])
-            error = max(error, abs(estimate) / (effort.tolerance * scale))
-    return Mesh(edges, fields, ends), error / _TIME_SLACK
+            error = max(error, _advance_atom(effort, method, ends, side, end_slopes))
+    return new, error / _TIME_SLACK
+
+
+@bare
+def _update_capacity(
+    ends: Ends, initial: Ends, side: int, weights: Array, end_slopes: Array, index: int, step: float
+) -> None:
+    """The rate that takes the log of a skirt's mass to its known value at stage `index`."""
+    ends[side].log_capacity = math.log(ends[side].skirt)
+    change = ends[side].log_capacity - initial[side].log_capacity
+    for earlier in range(index):
+        change -= weights[index, earlier] * end_slopes[earlier, side]
+    ends[side].capacity_rate = change / step
+
+
+@bare
+def _close_at_wall(closure: Closures, ends: Ends, side: int, absorbing: bool) -> None:
+    """What flows through the cut is absorbed, or else changes the mass of the skirt."""
+    closure[side].at_wall, closure[side].absorbs = True, absorbing
+    closure[side].constant = (1.0 - 2.0 * side) * ends[side].skirt
+    if not absorbing:
+        closure[side].per_rate = closure[side].constant
+        closure[side].constant *= ends[side].capacity_rate
+
+
+@bare
+def _advance_atom(
+    effort: LineEffort, method: Tableau, ends: Ends, side: int, end_slopes: Array
+) -> float:
+    """Add what the step absorbed. Returns its estimated error, as a share of that allowed."""
+    stages, estimate = method.times.size, 0.0
+    for index in range(stages):
+        ends[side].atom += method.weights[stages - 1, index] * end_slopes[index, side]
+        estimate += method.error_weights[index] * end_slopes[index, side]
+    return abs(estimate) / (effort.tolerance * max(ends[side].atom, effort.smallest_atoms[side]))
 
 
 @bare
 def _end_rate(
-    absorbing: tuple[bool, bool], ends: Array, side: int, work: Array, log: int, panels: int
+    absorbing: tuple[bool, bool], ends: Ends, side: int, work: Array, log: int, panels: int
 ) -> float:
     """How fast an absorbing wall gains mass, or a reflecting skirt's log capacity grows."""
-    if not ends[side, ATTACHED]:
+    if not ends[side].attached:
         return 0.0
     if absorbing[side]:
-        return ends[side, SKIRT] * math.exp(get(work, log + side * DEGREE, side * (panels - 1)))
-    return ends[side, CAPACITY_RATE]
+        return ends[side].skirt * math.exp(get(work, log + side * DEGREE, side * (panels - 1)))
+    return ends[side].capacity_rate
 
 
 @bare
-def _read_mesh(work: Array, fields: Array, allowed: Array, share: Array) -> None:
+def _read_mesh(work: Array, mesh: Mesh, allowed: Array, share: Array) -> None:
     for k in range(share.size):
         put(work, SHARE, k, share[k])
         for i in range(SIZE):
-            put(work, INITIAL + i, k, fields[LOG, k, i])
-            put(work, SLOPES + i, k, fields[RATE, k, i])
-            put(work, BASE + i, k, fields[EXCESS, k, i])
-            put(work, STRICTNESS + i, k, allowed[k, i])
+            put(work, INITIAL + i, k, mesh.log[k, i])
+            put(work, STAGE_RATES + i, k, mesh.rate[k, i])
+            put(work, BASE + i, k, mesh.excess[k, i])
+            put(work, ERROR_WEIGHT + i, k, allowed[k, i])
     for block in range(0, share.size, LANES):
         to_points(work, BASE, POINT_EXCESS, block)
         for i in range(SIZE):
-            store(work, STRICTNESS + i, block, 1.0 / load(work, STRICTNESS + i, block))
+            store(work, ERROR_WEIGHT + i, block, 1.0 / load(work, ERROR_WEIGHT + i, block))
 
 
 @bare
-def _write_mesh(work: Array, error_weights: Array, fields: Array) -> float:
+def _write_mesh(work: Array, error_weights: Array, mesh: Mesh) -> float:
     """Returns the largest estimated error, as a share of that allowed."""
-    panels, error = fields.shape[1], 0.0
+    panels, error = mesh.log.shape[0], 0.0
     for block in range(0, panels, LANES):
         to_nodes(work, POINT_EXCESS, INITIAL, block)
         for i in range(SIZE):
             estimate = splat(0.0)
             for index in range(error_weights.size):
-                estimate += error_weights[index] * load(work, SLOPES + index * SIZE + i, block)
-            store(work, STRICTNESS + i, block, estimate * load(work, STRICTNESS + i, block))
+                estimate += error_weights[index] * load(work, STAGE_RATES + index * SIZE + i, block)
+            store(work, ERROR_WEIGHT + i, block, estimate * load(work, ERROR_WEIGHT + i, block))
     for k in range(panels):
         for i in range(SIZE):
-            fields[LOG, k, i] = get(work, BASE + i, k)
-            fields[RATE, k, i] = get(work, NODE_RATE + i, k)
-            fields[EXCESS, k, i] = get(work, INITIAL + i, k)
-            error = max(error, abs(get(work, STRICTNESS + i, k)))
+            mesh.log[k, i] = get(work, BASE + i, k)
+            mesh.rate[k, i] = get(work, NODE_RATE + i, k)
+            mesh.excess[k, i] = get(work, INITIAL + i, k)
+            error = max(error, abs(get(work, ERROR_WEIGHT + i, k)))
     return error
 
 
@@ -212,14 +249,14 @@ def _place_panels(
 
 
 @bare
-def _read_coefficients(work: Array, rows: Array) -> None:
-    for k in range(rows.shape[1] // DEGREE):
+def _read_coefficients(work: Array, given: LineCoefficients) -> None:
+    for k in range(given.a.size // DEGREE):
         for j in range(DEGREE):
-            put(work, DIFFUSIVITY + j, k, rows[0, k * DEGREE + j])
-            put(work, REST_SLOPE + j, k, rows[1, k * DEGREE + j])
+            put(work, DIFFUSIVITY + j, k, given.a[k * DEGREE + j])
+            put(work, REST_SLOPE + j, k, given.q[k * DEGREE + j])
     for block in range(0, work.shape[0] * LANES, LANES):
         for j in range(DEGREE):
-            store(work, SLOWNESS + j, block, 1.0 / load(work, DIFFUSIVITY + j, block))
+            store(work, PER_DIFFUSIVITY + j, block, 1.0 / load(work, DIFFUSIVITY + j, block))
 
 
 @bare
@@ -229,23 +266,23 @@ def _add_motion(work: Array, log: int, rate: int, sign: float, scale: float) -> 
         _find_slopes(work, log, block)
         for j in range(DEGREE):
             speed = sign * load(work, NODE_SPEED + j, block)
-            store(work, CARRIED + j, block, speed * load(work, CARRIED + j, block))
-        add_to_nodes(work, CARRIED, rate, block)
+            store(work, SCRATCH + j, block, speed * load(work, SCRATCH + j, block))
+        add_to_nodes(work, SCRATCH, rate, block)
         for i in range(SIZE):
             store(work, rate + i, block, scale * load(work, rate + i, block))
 
 
 @bare
 def _find_slopes(work: Array, log: int, block: int) -> None:
-    """Of the values from row `log` on, into CARRIED."""
+    """Of the values from row `log` on, into SCRATCH."""
     anchor, per_width = load(work, log, block), 1.0 / load(work, HALF_WIDTH, block)
     for i in range(SIZE):
-        store(work, CARRIED + i, block, (load(work, log + i, block) - anchor) * per_width)
-    slope_at_points(work, CARRIED, CARRIED, block)
+        store(work, SCRATCH + i, block, (load(work, log + i, block) - anchor) * per_width)
+    slope_at_points(work, SCRATCH, SCRATCH, block)
 
 
 @bare
-def _prepare_stage(work: Array, method: Method, index: int, step: float) -> None:
+def _prepare_stage(work: Array, method: Tableau, index: int, step: float) -> None:
     """The known part of a stage, and a guess of its result from the two nearest slopes."""
     time, near, other = method.times[index], 0, 0
     for earlier in range(1, index):
@@ -259,18 +296,18 @@ def _prepare_stage(work: Array, method: Method, index: int, step: float) -> None
         for i in range(SIZE):
             total = load(work, INITIAL + i, block)
             for earlier in range(index):
-                slope = load(work, SLOPES + earlier * SIZE + i, block)
+                slope = load(work, STAGE_RATES + earlier * SIZE + i, block)
                 total += method.weights[index, earlier] * slope
-            slope = load(work, SLOPES + near * SIZE + i, block)
-            slope += ahead * (slope - load(work, SLOPES + other * SIZE + i, block))
+            slope = load(work, STAGE_RATES + near * SIZE + i, block)
+            slope += ahead * (slope - load(work, STAGE_RATES + other * SIZE + i, block))
             store(work, BASE + i, block, total)
             store(work, NODE_RATE + i, block, total + method.weights[index, index] * slope)
         _find_slopes(work, NODE_RATE, block)
         half = load(work, HALF_WIDTH, block)
-        scale = (0.05 * step) / (half * half)
+        scale = (_STIFFNESS_SCALE * step) / (half * half)
         for j in range(DEGREE):
             # Where the process is very fast, the last stage's excess is the better guess.
             stiffness = load(work, DIFFUSIVITY + j, block) * scale
             previous = load(work, POINT_EXCESS + j, block)
-            change = load(work, CARRIED + j, block) - load(work, REST_SLOPE + j, block) - previous
+            change = load(work, SCRATCH + j, block) - load(work, REST_SLOPE + j, block) - previous
             store(work, POINT_EXCESS + j, block, previous + change / (1.0 + stiffness * stiffness))
