@@ -8,14 +8,14 @@ import numpy as np
 
 from fpgen.errors import InputError, ModelError
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, points, recentred
+from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, recentred
 from fpgen.runtime.line.march.problem import Clock, LineProblem, probe
+from fpgen.runtime.line.survey import TINY, Survey
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.kernels import Kernels
 from fpgen.runtime.model.switches import jump_times, switch_points
 from fpgen.runtime.model.walls import DEPTHS, Wall, classify
 
-_TINY = np.geomspace(1e-14, 0.2, 60)
 _MOST_KINKS = 400
 
 
@@ -36,13 +36,8 @@ class LineModel(BoundModel):
     def __init__(self, kernels: Kernels, values: Array) -> None:
         super().__init__(kernels, values)
         self.lo, self.hi = self.domain = float(self.box[0, 0]), float(self.box[0, 1])
-        finite = [end for end in self.domain if math.isfinite(end)]
-        self._whole_line = not finite
-        self._logarithmic = mapping_at(self.lo, self.hi, sum(finite) / 2, 1.0)
-        if len(finite) == 1:
-            step = max(abs(finite[0]), 1.0)
-            origin = self.lo + step if math.isfinite(self.lo) else self.hi - step
-            self._logarithmic = mapping_at(self.lo, self.hi, origin)
+        self._whole_line = math.isinf(self.lo) and math.isinf(self.hi)
+        self.survey = Survey(self)
         if not self.time_dependent:
             self.geometry(0.0, 1.0)  # so that a flawed model is refused when its values are bound
 
@@ -98,7 +93,7 @@ class LineModel(BoundModel):
         wall, delay = geometry.walls[side], 1e-3 * tol * duration
         v = (2 * side - 1) * DEPTHS
         v = v[(v >= geometry.reach[0]) & (v <= geometry.reach[1])]
-        a, q, _, _ = self.coefficients(geometry.mapping, v, t0 + delay)
+        a, q, _, _ = self.survey.coefficients(v, t0 + delay)
         slow = np.flatnonzero(~(a * np.abs(q) * wall.growth * delay > 1.0))
         # The process may be fast everywhere, but a start stays on its own side of the domain.
         nearest = float(v[min(slow.max(initial=-1) + 1, v.size - 1)])
@@ -137,13 +132,11 @@ class LineModel(BoundModel):
             clocks = knots[:-1, None] + np.diff(knots)[:, None] * fractions
         history = [self._walls_at(clock) for clock in clocks.ravel().tolist()]
         walls = self._throughout(history, 0), self._throughout(history, 1)
-        mapping, reach = self._logarithmic, (-walls[0].depth, walls[1].depth)
+        mapping, reach = self.survey.mapping, (-walls[0].depth, walls[1].depth)
         if self._whole_line:
-            ends = points(mapping, np.array(reach))[0]
-            mapping = mapping_at(
-                self.lo, self.hi, 0.0, self._noise_scale(float(clocks[-1, -1]), reach)
-            )
-            reach = tuple(coordinates(mapping, ends)[0].tolist())
+            scale = self._noise_scale(float(clocks[-1, -1]), reach)
+            mapping, ends = mapping_at(self.lo, self.hi, 0.0, scale), np.sinh(reach)
+            reach = tuple((np.arcsinh(ends / scale) if scale < math.inf else ends).tolist())
         kinks = np.concatenate([self._kinks(span[0], span[-1]) for span in clocks.tolist()])
         return LineGeometry(walls, mapping, reach, np.unique(kinks), tuple(jumps.tolist()))
 
@@ -158,24 +151,23 @@ class LineModel(BoundModel):
         return Wall(walls[-1].kind, growth, walls[-1].power, depth)
 
     def _walls_at(self, clock: float) -> tuple[Wall, Wall]:
-        inner = np.concatenate([_TINY, DEPTHS[1:]]) if self._whole_line else DEPTHS[1:]
-        v = np.concatenate([-inner[::-1], [0.0], inner])
-        rows = self.coefficients(self._logarithmic, v, clock)
-        if np.isnan(rows[2, inner.size]):
-            self._fill_removable(rows[:, inner.size], clock)
+        v, rows = self.survey.across(clock)
+        middle = v.size // 2
+        if np.isnan(rows[2, middle]):
+            self._fill_removable(rows[:, middle], clock)
         sizes = np.abs(rows)
         usable = (sizes[0] > 1e-150) & (sizes[0] < 1e150) & (sizes[1] < 1e100) & (sizes[3] > 1e-280)
-        bad, middle = np.flatnonzero(~usable), inner.size
+        bad = np.flatnonzero(~usable)
         first = int(bad[bad <= middle].max(initial=-1)) + 1
         last = int(bad[bad >= middle].min(initial=v.size)) - 1
         for index in (middle, first - 1, last + 1):
             if 0 <= index < v.size and not usable[index]:
                 self._refuse_unless_overflow(v[index], rows[:, index], clock, index == middle)
         self._check_noise(v[first : last + 1], rows[3, first : last + 1], clock)
-        skipped = inner.size - DEPTHS.size + 1
+        skipped = middle - DEPTHS.size + 1
         sides = (
-            [middle, *range(middle - 1 - skipped, first - 1, -1)],
-            [middle, *range(middle + 1 + skipped, last + 1)],
+            np.append(middle, np.arange(middle - 1 - skipped, first - 1, -1)),
+            np.append(middle, np.arange(middle + 1 + skipped, last + 1)),
         )
         lower, upper = (
             classify(
@@ -187,7 +179,7 @@ class LineModel(BoundModel):
 
     def _fill_removable(self, central: Array, clock: float) -> None:
         """A drift such as sin(x)/x has no value at the one point that the geometry starts from."""
-        rows = self.coefficients(self._logarithmic, np.array([-1e-6, 1e-6, -1e-4, 1e-4]), clock)
+        rows = self.survey.coefficients(np.array([-1e-6, 1e-6, -1e-4, 1e-4]), clock)
         if np.abs(rows[2, :2]).max() <= 2 * np.abs(rows[2, 2:]).max():
             central[1:3] = rows[1:3, 1]
 
@@ -198,10 +190,8 @@ class LineModel(BoundModel):
             if noise != 0 and not np.isnan([drift, noise]).any():
                 return
             # A ufunc reports the floating-point flags that were raised while it ran.
-            where = np.array([v])
-            flagged = np.frompyfunc(
-                lambda _: self.coefficients(self._logarithmic, where, clock), 1, 1
-            )
+            where = self.survey.places(np.array([v]))
+            flagged = np.frompyfunc(lambda _: self.survey.flux_form(where, clock), 1, 1)
             try:
                 with np.errstate(all="ignore", over="raise", under="raise"):
                     flagged(0)
@@ -227,7 +217,7 @@ class LineModel(BoundModel):
             left, right, least = v[index], v[index + 2], 0.0
             for _ in range(7):
                 inner = np.linspace(left, right, 201)
-                values = np.abs(self.coefficients(self._logarithmic, inner, clock)[3])
+                values = np.abs(self.survey.coefficients(inner, clock)[3])
                 best = int(np.argmin(values))
                 left, right, least = (
                     inner[max(best - 1, 0)],
@@ -238,7 +228,7 @@ class LineModel(BoundModel):
                 raise self._flaw("noise vanishes", (left + right) / 2, clock)
 
     def _flaw(self, what: str, v: float, clock: float) -> ModelError:
-        x = points(self._logarithmic, np.array([v]))[0, 0]
+        x = self.survey.places(np.array([v]))[0, 0]
         when = f", t={clock:.6g}" if self.time_dependent else ""
         return ModelError(
             f"With these parameters, the {what} at {self.kernels.state}={x:.6g}{when}, inside the "
@@ -248,21 +238,21 @@ class LineModel(BoundModel):
 
     def _noise_scale(self, clock: float, reach: tuple[float, float]) -> float:
         """Where the noise has doubled, if it grows without bound. Such tails are long."""
-        sizes = np.concatenate([[0.0], _TINY, DEPTHS[1:]])
+        sizes = np.concatenate([[0.0], TINY, DEPTHS[1:]])
         scale = math.inf
         for end in reach:
             v = math.copysign(1.0, end) * sizes[sizes <= abs(end)]
-            noise = np.abs(self.coefficients(self._logarithmic, v, clock)[3])
+            noise = np.abs(self.survey.coefficients(v, clock)[3])
             if abs(end) > 20 and math.log(noise[-1] / noise[0]) > 0.3 * abs(end):
                 scale = min(scale, math.sinh(abs(v[np.argmax(noise > 2 * noise[0])])))
         return scale
 
     def _kinks(self, first_clock: float, last_clock: float) -> Array:
         """Those that stay in one place. The mesh refines itself around any that move."""
-        if not self.kernels.state_switches(self._logarithmic.origin, first_clock, self.values):
+        if not self.kernels.state_switches(self.survey.mapping.origin, first_clock, self.values):
             return np.empty(0)
         v = np.concatenate([np.linspace(-5, 5, 4001), np.linspace(-40, 40, 801)])
-        grid = np.unique(points(self._logarithmic, v)[0])
+        grid = np.unique(self.survey.places(v)[0])
         grid = grid[(grid > self.lo) & (grid < self.hi)]
 
         def at(clock: float) -> Array:

@@ -19,6 +19,7 @@ from fpgen.runtime.plane.model.axis import (
     axis_between,
     coordinate,
     inner_walls,
+    locate,
     located,
     states_at,
 )
@@ -173,8 +174,13 @@ class PlaneModel(BoundModel):
             if geometry.kinds[index][side] == "reflecting" and (
                 geometry.kinds[1 - index][other] in _REACHED
             ):
-                corner = np.array([geometry.axes[1 - index].walls[other]])
-                if self.wall_power(geometry, index, side, corner, clock)[0] < -1 + 1e-9:
+                # As in `wall_power`, but in Python: binding a model compiles none of the runtime.
+                sides = (side, other)[:: 1 - 2 * index]
+                v = [inner_walls(axis)[k] for axis, k in zip(geometry.axes, sides, strict=True)]
+                places = np.array([*map(locate, geometry.axes, v)]).T[:, :, None]
+                _, noise, velocity = (row[index, 0] for row in self.motion(places, clock))
+                distance = v[index] - geometry.axes[index].walls[side]
+                if 2 * distance * velocity / noise**2 < -1 + 1e-9:
                     raise self._mixed_wall(index, side)
 
     def _mixed_wall(self, index: int, side: int) -> ModelError:
