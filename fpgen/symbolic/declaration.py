@@ -19,6 +19,7 @@ from fpgen.symbolic.names import TIME, real_symbol, sorted_symbols
 Interval = tuple[sp.Expr, sp.Expr]
 Walls = tuple[str | None, str | None]
 
+LINE: Interval = (-sp.oo, sp.oo)
 _INFINITIES = {"oo": sp.oo, "inf": sp.oo, "∞": sp.oo}
 _WALL_KINDS = ("absorbing", "reflecting")
 
@@ -43,7 +44,7 @@ class Declaration:
     def without_walls(
         cls, states: tuple[sp.Symbol, ...], drift: tuple[sp.Expr, ...], noise: sp.MatrixBase
     ) -> "Declaration":
-        lines, walls = ((-sp.oo, sp.oo),) * len(states), ((None, None),) * len(states)
+        lines, walls = (LINE,) * len(states), ((None, None),) * len(states)
         return cls(states, drift, sp.ImmutableMatrix(noise), lines, walls)
 
     @property

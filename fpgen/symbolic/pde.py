@@ -9,6 +9,7 @@ import sympy as sp
 
 from fpgen.errors import InputError, Mismatch
 from fpgen.pickling import PublicCall
+from fpgen.symbolic.coefficients import find_recipe
 from fpgen.symbolic.derivation import Derivation
 from fpgen.symbolic.model import Diffusion
 from fpgen.symbolic.names import in_user_symbols
@@ -51,7 +52,7 @@ class RatioPDE:
             self._given |= {y.name: proposal._public(y) for y in proposal._declaration.states}
         declared = proposal._declaration if proposal else None
         self._derivation = Derivation(target._declaration, declared)
-        self._general, self._special_cases = self._derivation.recipe(in_units)
+        self._general, self._special_cases = find_recipe(self._derivation, in_units)
 
     @functools.cached_property
     def _recipe(self) -> Recipe:

@@ -8,6 +8,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fpgen.symbolic.declaration import squeeze
 from fpgen.symbolic.evaluation import ImplicitInverse
 
 
@@ -116,6 +117,11 @@ def map_formulas(value: Any, change: Callable[[sp.Basic], sp.Basic]) -> Any:
     if isinstance(value, (Recipe, GaussianForm)):
         return type(value)(**{name: map_formulas(v, change) for name, v in vars(value).items()})
     return change(value) if isinstance(value, sp.Basic) else value
+
+
+def as_vector(parts: Sequence[sp.Expr]) -> Any:
+    """A field from its parts: a column, or in 1-D the only one."""
+    return squeeze(sp.ImmutableMatrix(parts))
 
 
 def entries(value: Any) -> list[Any]:

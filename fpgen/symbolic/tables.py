@@ -69,14 +69,13 @@ def _as_tables(choice: sp.Piecewise) -> sp.Expr | None:
     if sp.nan in values or not any(values):
         return None
     # A factor such as x·(1 − x) stays whole, so that its zeros on the walls stay exact.
-    factors = [set(sp.Mul.make_args(value.as_coeff_Mul()[1])) for value in values if value != 0]
+    factors = [set(sp.Mul.make_args(_number_and_rest(value)[1])) for value in values if value != 0]
     common = sp.Mul(*set.intersection(*factors))
     rows = [_terms(value / common) for value in values]
     terms = {term for row in rows for term in row}
     # Each term is computed in every piece, so it must have a value in all of them.
-    if len(terms) > _MOST_TERMS or not all(
-        term.is_polynomial(*u.free_symbols) for term in (common, *terms)
-    ):
+    guarded = (*terms, common) if 0 in values else terms
+    if len(terms) > _MOST_TERMS or not all(f.is_polynomial(*u.free_symbols) for f in guarded):
         return None
 
     columns = {
@@ -102,7 +101,18 @@ def _terms(value: sp.Expr) -> dict[sp.Expr, sp.Expr]:
     sums = [part for part in sp.Mul.make_args(value) if part.is_Add]
     if value.is_Mul and len(sums) == 1:
         value = sp.Add(*(value / sums[0] * term for term in sums[0].args))
-    return dict(value.as_coefficients_dict())
+    found: dict[sp.Expr, sp.Expr] = {}
+    for number, rest in map(_number_and_rest, sp.Add.make_args(value)):
+        found[rest] = found.get(rest, 0) + number
+    return found
+
+
+def _number_and_rest(term: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    return (
+        (term, sp.S.One)
+        if term.is_number
+        else term.as_independent(*term.free_symbols, as_Add=False)
+    )
 
 
 def _layout(conditions: list[sp.Basic]) -> tuple[sp.Expr, list[sp.Expr], list[int], int] | None:

@@ -69,10 +69,11 @@ def test_a_year_of_daily_inputs():
     [
         lambda k: (LEVELS[k] * x * (1 - x), t <= k),
         lambda k: (x * (LEVELS[k] + (t - k) * LEVELS[k + 1]), (t >= k) & (t < k + 1)),
+        lambda k: (sp.sqrt(1 + x**2) / sp.sqrt(k + 1), t < k),
         lambda k: (LEVELS[k] - x, x > 10 - k),
         lambda k: (LEVELS[k], sp.Mod(t, 11) < k / 2),
     ],
-    ids=["closed above", "lines with gaps", "in the state", "periodic"],
+    ids=["closed above", "lines with gaps", "irrational", "in the state", "periodic"],
 )
 def test_a_table_keeps_the_values_of_its_pieces(piece):
     drift = sp.Piecewise(*map(piece, range(20)))
