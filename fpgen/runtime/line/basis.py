@@ -3,6 +3,9 @@
 The log density lives on the Gauss-Lobatto NODES, and coefficients and fluxes on the Gauss POINTS
 between them. No coefficient is then evaluated on a panel's edge, where it may jump, and a
 stationary law has exactly zero flux.
+
+A matrix named A_TO_B takes values on A to values on B. SLOPE_AT_POINTS differentiates values on the
+nodes, and POINT_SLOPE_AT_… values on the points. INTEGRAL_TO_… integrates those from -1.
 """
 
 import numpy as np
@@ -14,6 +17,7 @@ from fpgen.runtime.base.jit import inlined
 from fpgen.runtime.base.matrices import inverse
 
 DEGREE = 10
+"""High, so that a handful of panels hold a whole law. Several kernels need it to be even."""
 SIZE = DEGREE + 1
 
 POINTS, POINT_WEIGHTS = legendre.leggauss(DEGREE)
@@ -23,6 +27,7 @@ _inner -= _top.deriv()(_inner) / _top.deriv(2)(_inner)
 NODES: Array = np.concatenate([[-1.0], (_inner - _inner[::-1]) / 2, [1.0]])
 NODE_WEIGHTS = 2 / (DEGREE * SIZE * _top(NODES) ** 2)
 END_LIFT = DEGREE * SIZE / 2
+"""One over an end node's weight: what a flux through an edge adds to the rate there."""
 
 NODES_TO_MODES = inverse(legendre.legvander(NODES, DEGREE))
 _points_to_modes = inverse(legendre.legvander(POINTS, DEGREE - 1))
@@ -54,6 +59,11 @@ EXTRAPOLATE = np.array(
 """`[side, degree]`: the value on an edge of the best fit of that degree through the points."""
 
 BARYCENTRIC = _top(NODES) ** -1.0
+"""The weights of the barycentric formula (Berrut and Trefethen, 2004, SIAM Review 46)."""
+
+SECOND_MODE, THIRD_MODE = 0.25, 0.03
+"""What the modes below the highest count for in an error estimate. The highest alone may vanish by
+symmetry or by chance."""
 
 
 @inlined
@@ -76,4 +86,4 @@ def highest_modes(values: Array) -> float:
         highest += NODES_TO_MODES[DEGREE, i] * (values[i] - values[0])
         second += NODES_TO_MODES[DEGREE - 1, i] * (values[i] - values[0])
         third += NODES_TO_MODES[DEGREE - 2, i] * (values[i] - values[0])
-    return max(abs(highest), 0.25 * abs(second), 0.03 * abs(third))
+    return max(abs(highest), SECOND_MODE * abs(second), THIRD_MODE * abs(third))

@@ -1,4 +1,8 @@
-"""The error of a march, from how it differs from a coarser one."""
+"""The error of a march, from how it differs from a coarser one.
+
+If the finer march is r times as accurate, the two differ by at least r - 1 times its error. As in
+Richardson's estimate, the difference is divided by that gain, but r is assumed and kept low.
+"""
 
 import math
 from dataclasses import replace
@@ -17,8 +21,12 @@ _GAIN = 2.5
 """Two marches differ by this many errors of the finer, if it is only 3.5 times as good."""
 _WARY_GAIN = 0.7
 """Where the finer march may be hardly better than the other."""
+_STALLED = 0.4
+"""A march whose own error is above this share of the coarser one's has hardly gained."""
 _DEEP_VALLEY = 4.0
+"""In e-folds. Across a shallower valley mass is exchanged too fast for a leak to add up."""
 _MARGIN = np.linspace(0.0, 1.0, 17)
+"""Where the two are compared, on the way from the trusted range to the plausible one."""
 
 
 def compared(old: LineSolution, new: LineSolution, tol: float, least: float) -> LineSolution:
@@ -35,7 +43,7 @@ def compared(old: LineSolution, new: LineSolution, tol: float, least: float) -> 
     size = np.abs(log - np.log(points(new.mapping, v)[3]))
     size = np.maximum(np.minimum(size, depth - effort.log_survival), least)
     # Where a march's own error is large and has hardly fallen, the other may share much of it.
-    stalled = new.error > max(0.4 * old.error, EASE * tol * least)
+    stalled = new.error > max(_STALLED * old.error, EASE * tol * least)
     gain = _WARY_GAIN if stalled or _has_wells(depths, log[: nodes.size]) else _GAIN
     allowed = np.where(depth > BULK_DEPTH, size, least) * gain
     errors = np.abs(log - log_density(old.interpolant, v)) / allowed

@@ -1,4 +1,8 @@
-"""A solved log density, as a polynomial in v on each panel, and its integral."""
+"""A solved log density, as a polynomial in v on each panel, and its integral.
+
+The density is integrated by five-point Gauss-Legendre quadrature (order 10), on cells so short that
+its log changes by less than one. The integral is inverted by Newton's method within a cell.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,11 +15,26 @@ from fpgen.runtime.base.jit import bare, compiled, inlined
 from fpgen.runtime.line.basis import DEGREE
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_NEGLIGIBLE = 50.0
-_RISE_PER_CELL = 0.8
-_PARTS = 8
-_MOST_CELLS = 1_000_000
 _FEW_INTERVALS = 16
+"""A search bisects down to this many, and then counts."""
+_NEWTON_STEPS = 3
+"""For a quantile. The first guess is close, and each step doubles the digits."""
+
+
+class CellControl(NamedTuple):
+    """Heights are of the log density."""
+
+    negligible: float = 50.0  # a cell this far below the peak adds less than rounding
+    rise: float = 0.8  # across a cell: the quadrature is then far within any tolerance
+    widening_rise: float = 0.4  # of that; below a half, so that a doubled cell is not halved again
+    parts: int = 8  # the fewest cells of a panel, since three samples could miss a bump on it
+    shortest: float = 1e-9  # of the longest cell, so that halving ends
+    most_cells: int = 1_000_000  # bounds the memory
+    peak_range: float = 20.0  # the peak only scales exponentials, so samples this close will do
+    most_zooms: int = 12  # each narrows the search for the peak four times
+
+
+_CELLS = CellControl()
 
 
 class Interpolant(NamedTuple):
@@ -99,14 +118,14 @@ def _peak(interpolant: Interpolant) -> float:
     peak = -math.inf
     for k in range(interpolant.edges.size - 1):
         left, right = interpolant.edges[k], interpolant.edges[k + 1]
-        for _ in range(12):
-            step, best, highest, lowest = (right - left) / _PARTS, left, -math.inf, math.inf
-            for part in range(_PARTS + 1):
+        for _ in range(_CELLS.most_zooms):
+            step, best, highest, lowest = (right - left) / _CELLS.parts, left, -math.inf, math.inf
+            for part in range(_CELLS.parts + 1):
                 log = log_on_panel(interpolant, k, left + part * step)
                 best = left + part * step if log > highest else best
                 highest, lowest = max(highest, log), min(lowest, log)
             peak = max(peak, highest)
-            if not highest - lowest > 20.0:
+            if not highest - lowest > _CELLS.peak_range:
                 break
             left, right = max(best - step, left), min(best + step, right)
     return peak
@@ -114,6 +133,7 @@ def _peak(interpolant: Interpolant) -> float:
 
 @compiled
 def cells_of(interpolant: Interpolant) -> Cells:
+    """The first pass only counts the cells, and the second fills them in."""
     peak, count = _peak(interpolant), 0
     edges, panel, cumulative = np.empty(1), np.empty(0, np.int64), np.zeros(1)
     for counting in (True, False):
@@ -126,7 +146,7 @@ def cells_of(interpolant: Interpolant) -> Cells:
         edges[0], count = interpolant.edges[0], 0
         for k in range(interpolant.edges.size - 1):
             left, end = interpolant.edges[k], interpolant.edges[k + 1]
-            longest = step = (end - left) / _PARTS
+            longest = step = (end - left) / _CELLS.parts
             first = log_on_panel(interpolant, k, left)
             while left < end:
                 right = (
@@ -137,12 +157,12 @@ def cells_of(interpolant: Interpolant) -> Cells:
                     log_on_panel(interpolant, k, right),
                 )
                 bend = abs(first + last - 2.0 * middle)
-                matters = max(first, middle, last) + bend > peak - _NEGLIGIBLE
+                matters = max(first, middle, last) + bend > peak - _CELLS.negligible
                 if (
                     matters
-                    and abs(last - first) + 2.0 * bend > _RISE_PER_CELL
-                    and step > 1e-9 * longest
-                    and count < _MOST_CELLS
+                    and abs(last - first) + 2.0 * bend > _CELLS.rise
+                    and step > _CELLS.shortest * longest
+                    and count < _CELLS.most_cells
                 ):
                     step *= 0.5
                     continue
@@ -154,7 +174,10 @@ def cells_of(interpolant: Interpolant) -> Cells:
                         cumulative[count] + mass,
                     )
                 count += 1
-                if not matters or abs(last - first) + 4.0 * bend < 0.4 * _RISE_PER_CELL:
+                if (
+                    not matters
+                    or abs(last - first) + 4.0 * bend < _CELLS.widening_rise * _CELLS.rise
+                ):
                     step = min(2.0 * step, longest)
                 left, first = right, last
     return Cells(edges, panel, cumulative, peak)
@@ -197,5 +220,5 @@ def point_with_mass(interpolant: Interpolant, cells: Cells, mass: float, iterati
 def points_with_mass(interpolant: Interpolant, cells: Cells, masses: Array) -> Array:
     result = np.empty(masses.size)
     for i in range(masses.size):
-        result[i] = point_with_mass(interpolant, cells, masses[i], 3)
+        result[i] = point_with_mass(interpolant, cells, masses[i], _NEWTON_STEPS)
     return result

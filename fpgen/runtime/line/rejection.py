@@ -3,6 +3,9 @@
 One bound for the whole law can accept nothing. Here the law is cut into SLOTS cells of equal mass.
 The largest rectangle under the density of each cell is its squeeze, which takes one random number
 and no evaluation. What the rectangles leave, about 1% of the mass, is sampled by rejection.
+
+The draws follow the solved density, with no further approximation. This is a strip method: Devroye
+(1986), "Non-Uniform Random Variate Generation", chapter VIII.
 """
 
 import math
@@ -35,12 +38,19 @@ from fpgen.runtime.line.interpolant import (
 from fpgen.runtime.line.mapping import CoordinateMap, locate
 
 _SLOT_BITS = 10
+"""More slots leave less to rejection, but these 32 kB of them still fit the fastest cache."""
 SLOTS = 1 << _SLOT_BITS
 _BLOCK = 1 << 19
+"""Draws with one random stream: a thread's share at a time, whatever the number of threads."""
 _BATCH = 1 << 10
+"""Draws after which the misses are mended, while they are still in the cache."""
 _LARGEST = float(np.finfo(float).max)
 _SAFETY = 1e-4
+"""Widens both bounds on the density, which come from only three points of a piece."""
+_CHANCE, _EDGE, _STRETCH = range(3)
+"""Columns of `LineEnvelope.slots`, whose rows are loaded into vector lanes."""
 _LEFT, _RIGHT, _PANEL, _HEIGHT, _TOP = range(5)
+"""Columns of `LineEnvelope.pieces`."""
 
 
 class LineEnvelope(NamedTuple):
@@ -85,7 +95,7 @@ def build_envelope(
     for side in range(2):
         whole = int(atoms[side] / slot_mass)
         for slot in range(used, used + whole):
-            slots[slot, 0], slots[slot, 1] = slot_mass, mapping.hi if side else mapping.lo
+            slots[slot, _CHANCE], slots[slot, _EDGE] = slot_mass, mapping.hi if side else mapping.lo
         used += whole
         cumulative[side + 1] = cumulative[side] + max(atoms[side] - whole * slot_mass, 0.0)
 
@@ -105,12 +115,7 @@ def build_envelope(
             if cells.cumulative[cell + 1] > cells.cumulative[cell]:
                 pieces[count, _LEFT], pieces[count, _RIGHT] = left, right
                 pieces[count, _PANEL] = cells.panel[cell]
-                for point in range(3):
-                    v = left + 0.5 * point * (right - left)
-                    samples[count, 0, point] = math.exp(
-                        log_on_panel(interpolant, cells.panel[cell], v)
-                    )
-                    samples[count, 1, point] = min(locate(mapping, v)[3], 1e300)
+                _sample(mapping, interpolant, cells.panel[cell], left, right, samples[count])
                 count += 1
             cell, left = cell + int(right == cells.edges[cell + 1]), right
         x, width = _extent(mapping, start, left)
@@ -118,24 +123,49 @@ def build_envelope(
         if full and count > first and pieces[first, _LEFT] == start and width > 0.0:
             height = min(_floor(samples[first:count]), slot_mass / width)
         if height > 0.0:
-            slots[used, 0], slots[used, 1], slots[used, 2] = height * width, x, width
+            slots[used, _CHANCE], slots[used, _EDGE], slots[used, _STRETCH] = (
+                height * width,
+                x,
+                width,
+            )
             used += 1
         for piece in range(first, count):
-            density, jacobian = samples[piece, 0], samples[piece, 1]
-            outer = density[0] - height * jacobian[0], density[2] - height * jacobian[2]
-            middle = density[1] - height * jacobian[1]
-            top = max(outer[0], middle, outer[1]) + abs(outer[0] + outer[1] - 2.0 * middle)
-            pieces[piece, _HEIGHT], pieces[piece, _TOP] = height, top + _SAFETY * density[1]
+            pieces[piece, _HEIGHT], pieces[piece, _TOP] = height, _ceiling(samples[piece], height)
             mass = pieces[piece, _TOP] * (pieces[piece, _RIGHT] - pieces[piece, _LEFT])
             cumulative[piece + 3] = cumulative[piece + 2] + mass
 
     envelope_mass = cumulative[count + 2]
     for slot in range(used):
-        envelope_mass += slots[slot, 0]
+        envelope_mass += slots[slot, _CHANCE]
     for slot in range(used):
-        slots[slot, 0] *= SLOTS / envelope_mass
-        slots[slot, 2] /= slots[slot, 0]
+        slots[slot, _CHANCE] *= SLOTS / envelope_mass
+        slots[slot, _STRETCH] /= slots[slot, _CHANCE]
     return LineEnvelope(slots, pieces[:count], cumulative[: count + 3], total / envelope_mass)
+
+
+@inlined
+def _sample(
+    mapping: CoordinateMap,
+    interpolant: Interpolant,
+    panel: int,
+    left: float,
+    right: float,
+    rows: Array,
+) -> None:
+    """Rows of the density in v and of dx/dv, at the ends and the middle of a piece."""
+    for point in range(3):
+        v = left + 0.5 * point * (right - left)
+        rows[0, point] = math.exp(log_on_panel(interpolant, panel, v))
+        rows[1, point] = min(locate(mapping, v)[3], 1e300)
+
+
+@inlined
+def _ceiling(rows: Array, height: float) -> float:
+    """An upper bound on the density in v above a rectangle of this height, from `_sample`."""
+    left = rows[0, 0] - height * rows[1, 0]
+    middle = rows[0, 1] - height * rows[1, 1]
+    right = rows[0, 2] - height * rows[1, 2]
+    return max(left, middle, right) + abs(left + right - 2.0 * middle) + _SAFETY * rows[0, 1]
 
 
 @bare
@@ -146,6 +176,7 @@ def _extent(mapping: CoordinateMap, left: float, right: float) -> tuple[float, f
     if not 0.5 < next_jacobian / jacobian < 2.0:
         return x, 0.0
     if right - left < 1e-2 or next_jacobian == jacobian == 1.0:
+        # Simpson's rule for ∫ dx/dv, where a difference of two x would cancel.
         middle = locate(mapping, 0.5 * (left + right))[3]
         return x, (right - left) * (jacobian + 4.0 * middle + next_jacobian) / 6.0
     if math.isinf(below) and math.isinf(above):
@@ -205,8 +236,8 @@ def _after_a_miss(
         bits, state = next_bits(state)
         slot = bits & np.uint64(SLOTS - 1)
         uniform = np.int64(bits >> np.uint64(11)) * 2.0**-53
-        if uniform < envelope.slots[slot, 0]:
-            return envelope.slots[slot, 1] + uniform * envelope.slots[slot, 2], state
+        if uniform < envelope.slots[slot, _CHANCE]:
+            return envelope.slots[slot, _EDGE] + uniform * envelope.slots[slot, _STRETCH], state
 
 
 @inlined

@@ -1,6 +1,8 @@
 """Integrals and inverses that have no closed form, such as a unit-diffusion coordinate.
 
 Both take a generated function, which returns its value in a tuple, and its further arguments.
+Integrals are by adaptive seven-point Gauss-Lobatto quadrature, which is exact to degree 11.
+Inverses are bracketed by doubling, and then found by scipy's `find_root`.
 """
 
 import math
@@ -19,9 +21,14 @@ Generated = Callable[..., tuple[Any, ...]]
 _LEGENDRE = np.polynomial.Legendre.basis(6)
 _ROOTS = np.concatenate([[-1.0], np.sort(_LEGENDRE.deriv().roots().real), [1.0]])
 _NODES, _WEIGHTS = (1 + _ROOTS) / 2, 1 / (42 * _LEGENDRE(_ROOTS) ** 2)
+_TOLERANCE = 1e-12
+"""Of a panel, relative to the integral of the absolute value: a little above rounding."""
 _MOST_HALVINGS = 400
+"""Far more than a float has bits, since a panel that ends at zero can go on shrinking."""
 _MOST_EXTRA_PANELS = 500_000
+"""Bounds the memory that an integrand takes which is rough everywhere."""
 _MOST_DOUBLINGS = 1_000
+"""About the range of a float's exponent."""
 
 
 def integral(integrand: Generated, lower: ArrayLike, upper: ArrayLike, *arguments: Any) -> Array:
@@ -49,7 +56,7 @@ def _between(function: Callable[[Array], Any], knots: Array) -> Array:
         values = np.broadcast_to(function(nodes), nodes.shape)
         rounding = 1e-14 * np.maximum(abs(left), abs(right)) * np.ptp(values, axis=1)
         size = (right - left) * (np.abs(values) @ _WEIGHTS)
-        return (right - left) * (values @ _WEIGHTS), 1e-12 * size + rounding
+        return (right - left) * (values @ _WEIGHTS), _TOLERANCE * size + rounding
 
     left, right = knots[:-1], knots[1:]
     totals, owner = np.zeros(left.size), np.arange(left.size)

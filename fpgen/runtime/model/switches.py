@@ -1,4 +1,8 @@
-"""Finds where a model's coefficients have a kink or a jump, in the state or in time."""
+"""Finds where a model's coefficients have a kink or a jump, in the state or in time.
+
+Each is a root of a switch function. Roots are bracketed on a grid, and then narrowed by
+multisection: bisection with many points a round, which suits a function that takes arrays.
+"""
 
 from collections.abc import Callable
 
@@ -11,8 +15,14 @@ Switches = Callable[[Array], tuple[Array, ...]]
 
 _PIECES = 64
 _ROUNDS = 12
+"""Each divides a bracket by _PIECES, so together they gain 72 bits: more than a float has."""
 _GRID_SIZES = 2**12, 2**15, 2**18
+"""Tried in turn, until the switches turn at fewer than a quarter of the points."""
 _NEAR_AN_END = np.geomspace(1e-12, 1e-4, 9)
+"""Shares of the stretch, for events between an end and the grid's first point."""
+_DIP = 1.2
+"""A local minimum is searched if a neighbour is this many times larger. A flatter one is too far
+from zero, for its curvature, to reach it."""
 
 
 def jump_times(switches: Switches, t0: float, t1: float) -> Array:
@@ -54,7 +64,7 @@ def _dips(switches: Switches, grid: Array) -> Array:
         sign = np.sign(values[1:-1])
         before, size, after = sign * values[:-2], np.abs(values[1:-1]), sign * values[2:]
         low = np.flatnonzero(
-            (size < before) & (size <= after) & (1.2 * size < np.fmax(before, after))
+            (size < before) & (size <= after) & (_DIP * size < np.fmax(before, after))
         )
         left, right, rows = grid[low], grid[low + 2], np.arange(low.size)
         for _ in range(_ROUNDS if low.size else 0):

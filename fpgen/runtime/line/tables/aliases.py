@@ -1,4 +1,8 @@
-"""The pieces of a step's table as alias tables, laid out for the compiled walk."""
+"""The pieces of a step's table as alias tables, laid out for the compiled walk.
+
+Walker's alias method picks a cell in constant time. The tables are built as in Vose (1991), "A
+linear algorithm for generating random numbers with a given distribution".
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +17,10 @@ from fpgen.runtime.base.lane_memory import FIELDS
 Entries = NDArray[np.float32]
 
 _KEEP, _ALIAS, _TILT, _ALIAS_TILT = range(FIELDS)
+"""Columns of an entry, which is loaded into vector lanes whole: the chance of keeping its cell, the
+cell taken otherwise, and the tilts of the two."""
+LARGEST_TILT = 0.999
+"""Below one, so that the position in a cell still increases with the uniform number."""
 
 
 class Piece(NamedTuple):
@@ -26,7 +34,7 @@ class Piece(NamedTuple):
     """`[row, cell]`, from `alias_rows`. The last two cells are the atoms."""
 
 
-class Packed(NamedTuple):
+class PackedTable(NamedTuple):
     """Pieces end to end, as arrays of records."""
 
     limits: tuple[float, float]
@@ -44,7 +52,7 @@ class Packed(NamedTuple):
     entries: Entries
 
 
-def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> Packed:
+def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> PackedTable:
     places, layouts, frames, cells = [], [], [], []
     first_row = first_cell = first_entry = 0
     for piece in pieces:
@@ -58,7 +66,7 @@ def pack(pieces: Sequence[Piece], limits: tuple[float, float]) -> Packed:
         cells[-1][:-2, 1] = np.diff(piece.edges)
         first_row, first_cell = first_row + rows - 1, first_cell + count
         first_entry += rows * count
-    return Packed(
+    return PackedTable(
         limits,
         np.array([piece.lo for piece in pieces] + [pieces[-1].hi]),
         np.array(places, dtype=np.float64),
@@ -85,7 +93,7 @@ def alias_rows(masses: Array) -> Entries:
                 weights[cell] = masses[row, 2 * cell] + masses[row, 2 * cell + 1]
                 share = masses[row, 2 * cell] / weights[cell] if weights[cell] > 0.0 else 0.5
                 tilt = (0.5 - share) / max(share * (1.0 - share), 1e-9)
-                entries[row, cell, _TILT] = min(max(tilt, -0.999), 0.999)
+                entries[row, cell, _TILT] = min(max(tilt, -LARGEST_TILT), LARGEST_TILT)
             else:
                 weights[cell] = masses[row, cell + count - 2]
             total += weights[cell]

@@ -2,11 +2,14 @@
 
 The log density is smooth in the start and in the log of the duration. So a few laws are solved,
 and each pair is interpolated between them. Pairs whose own error estimate is too large are tried
-again on a narrower piece or a deeper solution, and at last by a solution of their own.
+again on a narrower piece or a deeper solution, and at last by a solution of their own. `patch.py`
+has the formula.
 """
 
+import enum
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +22,34 @@ from fpgen.runtime.line.solution import DEEPEST, PROMISED_DEPTH
 from fpgen.runtime.line.tables.patch import Patch, atom_patch, density_patch, frames_of, interpolate
 from fpgen.runtime.line.tables.starts import DEEPEST_ATOM, Starts, atoms_wanted, nodes_on
 
-_DONE, _TOO_WIDE, _TOO_SHALLOW = range(3)
+_SAME_DURATION = 1e-8
+"""Durations that differ by a larger share are never merged, however coarsely their times round."""
+
+
+class _Outcome(enum.IntEnum):
+    """Of one pair on one patch."""
+
+    DONE = 0
+    TOO_WIDE = 1
+    TOO_SHALLOW = 2
+
+
+class PairControl(NamedTuple):
+    """Depths are in e-folds."""
+
+    solve_share: float = 0.7  # of tol, for laws that are then interpolated
+    interpolation_share: float = 0.5  # of tol, for the estimated error of interpolating
+    kinked_share: float = 0.05  # a kink makes the modes fall slowly, and understate that error
+    guess_factor: float = 2.0  # the first depth is a Gaussian guess, times this
+    guess_margin: float = 5.0  # and plus this
+    deepest_guess: float = 300.0  # the guess is poor so far out, and a deep solve is dear
+    depth_margin: float = 1.3  # over the depth that an extrapolated value suggests
+    least_deepening: float = 3.0  # so that few rounds are needed
+    most_deepening: float = 30.0  # since an extrapolated value may be far too low
+    optional_depth: float = 5 * PROMISED_DEPTH  # a solve that fails below this is not an error
+
+
+_PAIRS = PairControl()
 
 
 def transition_logpdf(
@@ -57,10 +87,10 @@ def same_to_rounding(durations: Array, times: Array) -> Array:
     """Make durations equal where they differ only by the rounding of the times they come from."""
     shortest, longest = durations.min(), durations.max()
     rounding = 8 * np.spacing(np.abs(times).max() + longest)
-    if longest - shortest <= min(rounding, 1e-8 * shortest):
+    if longest - shortest <= min(rounding, _SAME_DURATION * shortest):
         return np.full(durations.size, shortest)
     distinct = np.unique(durations)
-    first = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding, 1e-8 * distinct)
+    first = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding, _SAME_DURATION * distinct)
     return distinct[first][np.searchsorted(distinct[first], durations, "right") - 1]
 
 
@@ -82,13 +112,8 @@ class _Pairs:
     def __init__(
         self, starts: Starts, v0: Array, x1: Array, durations: Array, tol: float, result: Array
     ) -> None:
-        self._starts, self._v0, self._durations, self._tol, self._result = (
-            starts,
-            v0,
-            durations,
-            tol,
-            result,
-        )
+        self._starts, self._v0, self._durations = starts, v0, durations
+        self._tol, self._result = tol, result
         self._v1, self._log_jacobian = starts.coordinates(x1)
 
     def solve(self, indices: Indices, t0: float) -> None:
@@ -106,18 +131,25 @@ class _Pairs:
             if lo < hi and _few(v0):
                 waiting += [(group, depth) for group in _groups(indices, self._v0)]
                 continue
-            outcome = np.full(indices.size, _TOO_WIDE)
+            outcome = np.full(indices.size, _Outcome.TOO_WIDE)
             if not self._starts.kinks_between(lo, hi).size:
                 try:
                     outcome = self._try_patch(indices, t0, lo, hi, depth)
                 except AccuracyError:
-                    if depth <= 5 * PROMISED_DEPTH or not np.isfinite(self._result[indices]).all():
+                    if (
+                        depth <= _PAIRS.optional_depth
+                        or not np.isfinite(self._result[indices]).all()
+                    ):
                         raise
                     continue  # So far out, only a finite value is promised: keep the last estimate.
-            deeper, narrower = indices[outcome == _TOO_SHALLOW], indices[outcome == _TOO_WIDE]
+            deeper, narrower = (
+                indices[outcome == _Outcome.TOO_SHALLOW],
+                indices[outcome == _Outcome.TOO_WIDE],
+            )
             if deeper.size and depth < DEEPEST:
-                needed = 1.3 * float(-self._result[deeper].min())
-                waiting.append((deeper, min(max(3 * depth, min(needed, 30 * depth)), DEEPEST)))
+                needed = _PAIRS.depth_margin * float(-self._result[deeper].min())
+                least, most = _PAIRS.least_deepening * depth, _PAIRS.most_deepening * depth
+                waiting.append((deeper, min(max(least, min(needed, most)), DEEPEST)))
             waiting += [(half, depth) for half in self._halves(narrower, lo, hi) if half.size]
 
     def _first_depth(self, indices: Indices, t0: float) -> float:
@@ -131,7 +163,8 @@ class _Pairs:
         with np.errstate(all="ignore"):
             steps = np.minimum(np.abs(v1 - v0), np.abs(v1 - v0 - a * q * durations))
             depth = float(np.fmax.reduce(steps**2 / (4 * a * durations), initial=0.0))
-        return min(max(BULK_DEPTH, 2 * depth + 5), 300.0)
+        depth = _PAIRS.guess_factor * depth + _PAIRS.guess_margin
+        return min(max(BULK_DEPTH, depth), _PAIRS.deepest_guess)
 
     def _halves(self, indices: Indices, lo: float, hi: float) -> list[Indices]:
         """Across the starts, and also across the durations if they are interpolated."""
@@ -157,7 +190,7 @@ class _Pairs:
         end = float(self._v1[indices[0]])
         smallest_atoms = atoms_wanted(end, depth)
         nodes = nodes_on(lo, hi)
-        tol = self._tol if nodes.size == 1 and exact else 0.7 * self._tol
+        tol = self._tol if nodes.size == 1 and exact else _PAIRS.solve_share * self._tol
         solutions = self._starts.solve_each(
             nodes.tolist(), t0, durations.tolist(), tol, depth, smallest_atoms
         )
@@ -177,8 +210,12 @@ class _Pairs:
             outcome[group] = self._interpolate(patches, group)
             lost = all(law.log_mass < -depth for row in laws for law in row)
             if lost and depth >= PROMISED_DEPTH and math.isfinite(end):
-                outcome[group] = _DONE  # Nothing is promised of so small a remainder.
-        if depth > DEEPEST_ATOM and math.isinf(end) and (outcome[indices] == _TOO_SHALLOW).any():
+                outcome[group] = _Outcome.DONE  # Nothing is promised of so small a remainder.
+        if (
+            depth > DEEPEST_ATOM
+            and math.isinf(end)
+            and (outcome[indices] == _Outcome.TOO_SHALLOW).any()
+        ):
             raise AccuracyError(
                 f"The chance that {self._starts.model.name} is absorbed in so short a time is "
                 "below 1e-295, too small to solve. Check the parameters and the units of time."
@@ -187,7 +224,7 @@ class _Pairs:
 
     def _interpolate(self, patches: Iterator[Patch], indices: Indices) -> Indices:
         """The first patch gives every pair an estimate, and later ones may finish the rest."""
-        outcome, waiting = np.full(indices.size, _TOO_WIDE), np.arange(indices.size)
+        outcome, waiting = np.full(indices.size, _Outcome.TOO_WIDE), np.arange(indices.size)
         for attempt, patch in enumerate(patches):
             pairs = indices[waiting]
             v1 = self._v1[pairs] if math.isfinite(self._v1[pairs[0]]) else np.zeros(pairs.size)
@@ -196,13 +233,13 @@ class _Pairs:
             )
             logpdf = value - self._log_jacobian[pairs]
             allowed = self._tol * np.where(in_tail, np.maximum(1.0, np.abs(logpdf)), 1.0)
-            # A kink between the laws' tails makes the modes fall slowly, and understate the error.
-            done = trusted & (error <= (0.05 if self._starts.kinks.size else 0.5) * allowed)
+            share = _PAIRS.kinked_share if self._starts.kinks.size else _PAIRS.interpolation_share
+            done = trusted & (error <= share * allowed)
             if attempt == 0:
-                self._result[pairs], outcome[~trusted] = logpdf, _TOO_SHALLOW
+                self._result[pairs], outcome[~trusted] = logpdf, _Outcome.TOO_SHALLOW
             else:
                 self._result[pairs[done]] = logpdf[done]
-            outcome[waiting[done]], waiting = _DONE, waiting[~done]
+            outcome[waiting[done]], waiting = _Outcome.DONE, waiting[~done]
             if not waiting.size:
                 break
         return outcome

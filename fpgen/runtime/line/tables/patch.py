@@ -1,7 +1,13 @@
-"""Laws solved on a grid of starts and durations, and log densities interpolated between them."""
+"""Laws solved on a grid of starts and durations, and log densities interpolated between them.
+
+    log p(v | v0, t) = Σ_jk L_j(v0) L_k(log t) · g_jk(ξ) - log spread,    ξ = (v - centre) / spread
+
+The L are Lagrange polynomials of degree 10, in barycentric form, and g_jk is a solved law's log
+density in its own ξ. The centre and the log spread are interpolated in the same way.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,22 +17,39 @@ from fpgen.runtime.base.jit import compiled, inlined
 from fpgen.runtime.base.lane_math import exp, intervals_of, larger
 from fpgen.runtime.base.lane_memory import FIELDS, load, new_table, read, records, store, write
 from fpgen.runtime.base.lanes import LANES, Lanes, absolute, if_less, splat
-from fpgen.runtime.line.basis import BARYCENTRIC, DEGREE, NODES, NODES_TO_MODES, SIZE
+from fpgen.runtime.line.basis import BARYCENTRIC, DEGREE, NODES, NODES_TO_MODES, SECOND_MODE, SIZE
 from fpgen.runtime.line.interpolant import Interpolant
 from fpgen.runtime.line.mapping import LINEAR
 from fpgen.runtime.line.march.result import BULK_DEPTH
 from fpgen.runtime.line.march.run import LineSolution
-from fpgen.runtime.line.tables.starts import centre_and_spread, frame_misfit
+from fpgen.runtime.line.tables.starts import NARROW_SPREAD, centre_and_spread, frame_misfit
 
-_CENTRE, _SPREAD, _LOG_SPREAD, _START, _FIRST, _END = range(6)
-_LOWEST, _HIGHEST, _BULK_LOWEST, _BULK_HIGHEST = range(6, 10)
+_LAW = np.dtype(
+    [
+        ("centre", float),
+        ("spread", float),
+        ("log_spread", float),
+        ("start", float),
+        ("first", int),  # its panels, among those of all the laws
+        ("end", int),
+        ("lowest", float),  # the range in which it is trusted
+        ("highest", float),
+        ("bulk_lowest", float),  # the range beyond which the tolerance is relative
+        ("bulk_highest", float),
+    ]
+)
 _ACROSS, _ALONG, _BY_START, _BY_DURATION, _SIZES = range(0, 5 * SIZE, SIZE)
+"""Rows of the work table: the weights of the starts and of the durations, the value at each start
+and at each duration, and the sizes of the highest modes."""
 _MODES = 6
+"""Three pairs, since symmetry can remove every other mode."""
 _RECORDS = -(-(3 + SIZE) // FIELDS)
+"""That hold one panel: three numbers for its position, and its powers."""
 _TAIL_TO_POWERS = np.array([1.0, 1.0, 0.5])
+"""From a value, a slope and a curvature."""
 _FLAT_EDGES = np.array([-1.0, 1.0])
 
-_Law = tuple[Interpolant, tuple[float, float, float, float]]
+_RangedLaw = tuple[Interpolant, tuple[float, float, float, float]]
 """With the ends of its trusted range and of its bulk."""
 
 
@@ -35,8 +58,8 @@ class Patch(NamedTuple):
 
     starts: Array
     log_durations: Array
-    laws: Array
-    """`[start, duration]`, with where its panels are among those of all the laws."""
+    laws: NDArray[Any]
+    """A _LAW for each start and duration."""
     lefts: Array
     """Each panel's left edge."""
     panels: Array
@@ -54,7 +77,7 @@ def frames_of(starts: Array, solutions: list[list[LineSolution]]) -> list[Array]
         [[centre_and_spread(law.interpolant, law.cells) for law in row] for row in solutions]
     )
     aligned[..., 0] += starts[:, None]
-    narrow = solutions[0][0].mapping.kind == LINEAR or aligned[..., 1].max() < 3
+    narrow = solutions[0][0].mapping.kind == LINEAR or aligned[..., 1].max() < NARROW_SPREAD
     return [aligned, fixed] if narrow and aligned[..., 1].min() > 0 else [fixed]
 
 
@@ -70,7 +93,7 @@ def atom_patch(
 ) -> Patch:
     """The log of an atom, as a constant log density. Atoms below `least` are not trusted."""
 
-    def constant(atom: float) -> _Law:
+    def constant(atom: float) -> _RangedLaw:
         powers = np.eye(1, SIZE) * math.log(max(atom, least))
         reach = math.inf if atom > least else -math.inf
         bulk = math.inf if powers[0, 0] > -BULK_DEPTH else -math.inf
@@ -86,16 +109,17 @@ def atom_patch(
 def _stacked(
     starts: Array,
     durations: Array,
-    interpolants: list[list[_Law]],
+    interpolants: list[list[_RangedLaw]],
     frame: Array,
 ) -> Patch:
     flat = [law for row in interpolants for law in row]
     ends = np.cumsum([len(interpolant.powers) + 2 for interpolant, _ in flat])
-    laws = np.empty((len(flat), _BULK_HIGHEST + 1))
-    laws[:, [_CENTRE, _SPREAD]] = frame.reshape(-1, 2)
-    laws[:, _LOG_SPREAD], laws[:, _START] = np.log(laws[:, _SPREAD]), starts.repeat(durations.size)
-    laws[:, _LOWEST:] = [ranges for _, ranges in flat]
-    laws[:, _FIRST], laws[:, _END] = np.append(0, ends[:-1]), ends
+    laws = np.empty(len(flat), _LAW)
+    laws["centre"], laws["spread"] = frame.reshape(-1, 2).T
+    laws["log_spread"], laws["start"] = np.log(laws["spread"]), starts.repeat(durations.size)
+    ranges = np.transpose([ranges for _, ranges in flat])
+    laws["lowest"], laws["highest"], laws["bulk_lowest"], laws["bulk_highest"] = ranges
+    laws["first"], laws["end"] = np.append(0, ends[:-1]), ends
     lefts, panels = np.full(ends[-1] + 1, -np.inf), np.zeros((ends[-1], _RECORDS * FIELDS))
     for ((edges, powers, tails), _), end in zip(flat, ends.tolist(), strict=True):
         own = panels[end - edges.size - 1 : end]
@@ -105,7 +129,7 @@ def _stacked(
         own[0, :2], own[-1, :2] = (edges[0], -1.0), (edges[-1], 1.0)
         own[0, 3:6], own[-1, 3:6] = tails * _TAIL_TO_POWERS
     shift, stretch = np.add(frame_misfit(frame), frame_misfit(frame.swapaxes(0, 1))).tolist()
-    grid, fields = laws.reshape(starts.size, durations.size, -1), panels.reshape(-1, FIELDS)
+    grid, fields = laws.reshape(starts.size, durations.size), panels.reshape(-1, FIELDS)
     return Patch(starts, np.log(durations), grid, lefts, fields, (shift, stretch))
 
 
@@ -136,20 +160,21 @@ def _interpolate(patch: Patch, rows: Array) -> None:
             store(work, _BY_DURATION + k, 0, splat(0.0))
             for j in range(starts):
                 weight = load(work, _ACROSS + j, 0) * load(work, _ALONG + k, 0)
-                centre += weight * laws[j, k, _CENTRE]
-                log_spread += weight * laws[j, k, _LOG_SPREAD]
+                centre += weight * laws[j, k].centre
+                log_spread += weight * laws[j, k].log_spread
         standard = (read(rows, 2 * count + block) - centre) * exp(0.0 - log_spread)
         total, trusted, in_tail = splat(0.0), splat(1.0), splat(1.0)
         for j in range(starts):
             across, by_start = load(work, _ACROSS + j, 0), splat(0.0)
             for k in range(durations):
-                v = laws[j, k, _CENTRE] - laws[j, k, _START] + laws[j, k, _SPREAD] * standard
-                log = _log_at(patch, int(laws[j, k, _FIRST]), int(laws[j, k, _END]), v)
-                log += laws[j, k, _LOG_SPREAD]
-                trusted = if_less(v, laws[j, k, _LOWEST], 0.0, trusted)
-                trusted = if_less(v, laws[j, k, _HIGHEST], trusted, 0.0)
-                if_beyond = if_less(laws[j, k, _BULK_HIGHEST], v, in_tail, 0.0)
-                in_tail = if_less(v, laws[j, k, _BULK_LOWEST], in_tail, if_beyond)
+                law = laws[j, k]
+                v = law.centre - law.start + law.spread * standard
+                log = _log_at(patch, law.first, law.end, v)
+                log += law.log_spread
+                trusted = if_less(v, law.lowest, 0.0, trusted)
+                trusted = if_less(v, law.highest, trusted, 0.0)
+                if_beyond = if_less(law.bulk_highest, v, in_tail, 0.0)
+                in_tail = if_less(v, law.bulk_lowest, in_tail, if_beyond)
                 by_start += load(work, _ALONG + k, 0) * log
                 store(work, _BY_DURATION + k, 0, load(work, _BY_DURATION + k, 0) + across * log)
             store(work, _BY_START + j, 0, by_start)
@@ -214,4 +239,4 @@ def _error_of(work: Array, row: int) -> Lanes:
     middle = load(work, _SIZES + 2, 0) + load(work, _SIZES + 3, 0)
     lowest = load(work, _SIZES + 4, 0) + load(work, _SIZES + 5, 0)
     fall = if_less(middle, lowest, middle / lowest, 1.0)
-    return larger(larger(highest, 0.25 * second), middle * fall * fall)
+    return larger(larger(highest, SECOND_MODE * second), middle * fall * fall)

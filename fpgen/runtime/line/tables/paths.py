@@ -16,16 +16,20 @@ from fpgen.runtime.base.threads import run_blocks
 from fpgen.runtime.line.basis import SIZE
 from fpgen.runtime.line.mapping import LINEAR, CoordinateMap
 from fpgen.runtime.line.model import LineModel
-from fpgen.runtime.line.tables.aliases import Packed
+from fpgen.runtime.line.tables.aliases import PackedTable
 from fpgen.runtime.line.tables.densities import same_to_rounding
 from fpgen.runtime.line.tables.starts import Starts
 from fpgen.runtime.line.tables.steps import StepLaw, StepTable
-from fpgen.runtime.line.tables.walk import BATCH, Crowd, extent, walk
+from fpgen.runtime.line.tables.walk import BATCH, Ensemble, extent, walk
 
 _STEP_DEPTH = 11.0
+"""A step is promised only its cdf, so its tails may be shallower than those of a law."""
+_SOLVE_SHARE = 0.5
+"""Of tol, for the solved laws. The table adds its own error."""
 _STEPS_PER_BLOCK = 1 << 19
 """A thread's share at a time, after which Python can act on Ctrl-C."""
 _VALUES_PER_BLOCK = 1 << 20
+"""A thread's share when the result is first touched."""
 _STEPS_PER_LEG = 1 << 25
 _SHORTEST_LEG = 16
 """All paths finish a leg before any begins the next, and progress is shown between legs."""
@@ -64,7 +68,7 @@ def _runs(starts: Starts, times: Array, count: int, tol: float) -> Iterator[Run]
     shared = {key for key, total in uses.items() if total > SIZE}
 
     def laws_from(t0: float, duration: float, nodes: list[float]) -> list[StepLaw]:
-        solved = starts.solve_each(nodes, t0, [duration], 0.5 * tol, _STEP_DEPTH)
+        solved = starts.solve_each(nodes, t0, [duration], _SOLVE_SHARE * tol, _STEP_DEPTH)
         return [
             StepLaw(v0, law.interpolant, law.cells, law.atoms)
             for v0, (law,) in zip(nodes, solved, strict=True)
@@ -79,7 +83,10 @@ def _runs(starts: Starts, times: Array, count: int, tol: float) -> Iterator[Run]
                 starts.limits(t0, duration, tol),
                 tol,
                 functools.partial(
-                    starts.roaming, t0, (uses[key] - 1) * duration, math.log1p(count * uses[key])
+                    starts.likely_range,
+                    t0,
+                    (uses[key] - 1) * duration,
+                    math.log1p(count * uses[key]),
                 ),
             )
         uses[key] -= steps
@@ -108,7 +115,10 @@ def step_keys(starts: Starts, times: Array) -> tuple[list[float], list[Hashable]
 
 
 def _is_steady(starts: Starts, begin: float, end: float) -> bool:
-    """Whether an epoch of a piecewise history has the same coefficients throughout."""
+    """Whether an epoch of a piecewise history has the same coefficients throughout.
+
+    They are compared exactly, on a wide grid of states and on both sides of each kink.
+    """
     v = np.linspace(-20, 20, 161)
     if starts.mapping.kind == LINEAR:
         v = np.concatenate([v, np.exp(v), -np.exp(v)])
@@ -134,44 +144,44 @@ def fill_steps(
         if not absorbing:
             positions[:count][positions[:count] == outward * np.inf] = outward * 1e300
     streams, taken = lane_seeds_for(generator, batches), np.zeros(batches, np.int64)
-    crowd, goal = Crowd(positions.reshape(batches, BATCH), streams, taken, paths), 0
+    ensemble, goal = Ensemble(positions.reshape(batches, BATCH), streams, taken, paths), 0
     longest_leg = max(_STEPS_PER_LEG // max(count, 1), _SHORTEST_LEG)
     with Progress("paths", paths.shape[1] - 1) as progress:
         for run in runs:
             end = goal + run.steps
             while goal < end:
-                lo, hi = extent(crowd, end)
-                worth_a_look = (goal == 0 and lo == hi) or (
+                lo, hi = extent(ensemble, end)
+                may_be_few = (goal == 0 and lo == hi) or (
                     not run.shared and (goal == 0 or count <= SIZE)
                 )
-                few = _few_starts(positions) if worth_a_look and lo <= hi else None
+                few = _few_starts(positions) if may_be_few and lo <= hi else None
                 leg = min(end - goal, longest_leg) if few is None else 1
                 goal += leg
                 if few is not None:
-                    _move(run.table.exactly_at(few), starts.mapping, crowd, goal)
-                    lo, hi = extent(crowd, goal)
+                    _move(run.table.exactly_at(few), starts.mapping, ensemble, goal)
+                    lo, hi = extent(ensemble, goal)
                 while lo <= hi:
-                    _move(run.table.covering(lo, hi), starts.mapping, crowd, goal)
-                    lo, hi = extent(crowd, goal)
-                _keep_absorbed(crowd, goal)
+                    _move(run.table.covering(lo, hi), starts.mapping, ensemble, goal)
+                    lo, hi = extent(ensemble, goal)
+                _keep_absorbed(ensemble, goal)
                 progress.advance(by=leg)
 
 
-def _move(table: Packed, mapping: CoordinateMap, crowd: Crowd, goal: int) -> None:
-    batches = crowd.taken.size
-    size = max(_STEPS_PER_BLOCK // (BATCH * (goal - int(crowd.taken.min()))), 1)
+def _move(table: PackedTable, mapping: CoordinateMap, ensemble: Ensemble, goal: int) -> None:
+    batches = ensemble.taken.size
+    size = max(_STEPS_PER_BLOCK // (BATCH * (goal - int(ensemble.taken.min()))), 1)
     run_blocks(
-        lambda k: walk(table, mapping, crowd, k * size, min((k + 1) * size, batches), goal),
+        lambda k: walk(table, mapping, ensemble, k * size, min((k + 1) * size, batches), goal),
         -(-batches // size),
     )
 
 
-def _keep_absorbed(crowd: Crowd, goal: int) -> None:
+def _keep_absorbed(ensemble: Ensemble, goal: int) -> None:
     """Batches that are still behind hold only absorbed paths, which need no table."""
-    for batch in np.flatnonzero(crowd.taken < goal).tolist():
-        rows, taken = crowd.paths[batch * BATCH : (batch + 1) * BATCH], crowd.taken[batch]
+    for batch in np.flatnonzero(ensemble.taken < goal).tolist():
+        rows, taken = ensemble.paths[batch * BATCH : (batch + 1) * BATCH], ensemble.taken[batch]
         rows[:, taken + 1 : goal + 1] = rows[:, taken, None]
-    crowd.taken[:] = goal
+    ensemble.taken[:] = goal
 
 
 def _few_starts(positions: Array) -> Array | None:

@@ -1,4 +1,10 @@
-"""Starts as points of one shared coordinate, and the pieces over which laws are interpolated."""
+"""Starts as points of one shared coordinate, and the pieces over which laws are interpolated.
+
+A piece is a range of starts with no kink inside. A law is smooth in its start, so the polynomial of
+degree 10 through the laws at a piece's Lobatto nodes converges geometrically, and its highest
+Legendre modes estimate the error. Laws are first put in a frame, ξ = (v - centre) / spread, in
+which they change slowly with the start.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +13,7 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.threads import run_solves
-from fpgen.runtime.line.basis import DEGREE, NODES, NODES_TO_MODES
+from fpgen.runtime.line.basis import DEGREE, NODES, NODES_TO_MODES, SECOND_MODE
 from fpgen.runtime.line.interpolant import Cells, Interpolant, points_with_mass
 from fpgen.runtime.line.mapping import LINEAR, coordinates, points, recentred
 from fpgen.runtime.line.march.problem import LineEffort
@@ -17,12 +23,18 @@ from fpgen.runtime.line.solution import proven_effort, solve
 
 DEEPEST_ATOM = 680.0
 """Atoms are not held as logs, so they end where floats do."""
-_ROAMING_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 300))
+NARROW_SPREAD = 3.0
+"""In e-folds of the distance to a wall. A wider law is shaped by the wall, and not by its start."""
+_RANGE_MARGIN = 3.0
+"""In e-folds: of rarity to spare, and of the change in diffusivity at which a guess stops."""
+_SEARCH_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 300))
+"""Shares of the distance that noise alone could cover. A drift may stop paths far sooner."""
 _MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
+"""The median, and one standard deviation to each side if the law were Gaussian."""
 
 
 class Starts:
-    """A process over a stretch of time, in the coordinate v of its geometry's mapping.
+    """A process over a stretch of time, in one coordinate v for all its starts.
 
     An absorbing wall is at an infinite v.
     """
@@ -103,26 +115,26 @@ class Starts:
         laws |= solved([v0 for v0 in nodes if v0 not in laws], proven)
         return [laws[v0] for v0 in nodes]
 
-    def roaming(
+    def likely_range(
         self, t0: float, duration: float, rarity: float, lo: float, hi: float
     ) -> tuple[float, float]:
         """A guess of how far paths between lo and hi get, with a chance of exp(-rarity).
 
-        They stop where the drift or the time makes it that rare, or where the pace is another.
+        They stop where the drift or the time makes it that rare, or where the diffusivity changes.
         """
         if duration <= 0:
             return lo, hi
         ends, clock = [], t0 + duration / 2
         for start, outward in ((lo, -1), (hi, 1)):
-            pace = self.model.coefficients(self.mapping, np.array([start]), clock)[0, 0]
-            distances = math.sqrt(4 * pace * duration * rarity) * _ROAMING_STEPS
+            diffusivity = self.model.coefficients(self.mapping, np.array([start]), clock)[0, 0]
+            distances = math.sqrt(4 * diffusivity * duration * rarity) * _SEARCH_STEPS
             v = np.clip(start + outward * distances, *self.geometry.reach)
             a, q, _, _ = self.model.coefficients(self.mapping, v, clock)
             with np.errstate(all="ignore"):
                 level = np.cumsum(q * np.diff(v, prepend=start))
-                open_road = np.maximum.accumulate(level) - level < rarity + 3
-                open_road &= np.abs(np.log(a / pace)) < 3
-            ends.append(float(v[np.argmin(np.append(open_road[1:], False))]))
+                likely = np.maximum.accumulate(level) - level < rarity + _RANGE_MARGIN
+                likely &= np.abs(np.log(a / diffusivity)) < _RANGE_MARGIN
+            ends.append(float(v[np.argmin(np.append(likely[1:], False))]))
         return ends[0], ends[1]
 
     def split_point(self, lo: float, hi: float) -> float:
@@ -161,7 +173,7 @@ def interpolation_error(values: Array) -> Array:
     if values.shape[0] == 1:
         return np.zeros(values.shape[1:])
     second, highest = np.abs(NODES_TO_MODES[-2:] @ (values - values[0]))
-    return np.maximum(highest, 0.25 * second)
+    return np.maximum(highest, SECOND_MODE * second)
 
 
 def frame_misfit(frame: Array) -> tuple[float, float]:

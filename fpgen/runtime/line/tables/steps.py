@@ -2,6 +2,9 @@
 
 On each piece a few starts are solved. Their cdfs are interpolated to many rows, so close together
 that a random choice between the two nearest is right. Each row is an alias table over cells.
+
+The interpolation is of degree 10 in the start. Mixing two rows is linear interpolation of their
+cdfs, so is of second order in their spacing. Within a cell the quantile function is a parabola.
 """
 
 import math
@@ -14,8 +17,9 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.interpolant import Cells, Interpolant, mass_below, points_with_mass
 from fpgen.runtime.line.mapping import LINEAR
-from fpgen.runtime.line.tables.aliases import Packed, Piece, alias_rows, pack
+from fpgen.runtime.line.tables.aliases import LARGEST_TILT, PackedTable, Piece, alias_rows, pack
 from fpgen.runtime.line.tables.starts import (
+    NARROW_SPREAD,
     Starts,
     centre_and_spread,
     frame_misfit,
@@ -24,30 +28,31 @@ from fpgen.runtime.line.tables.starts import (
     weights_at,
 )
 
-_MOST_ROWS = 512
-_MOST_CELLS = 8_192
-_MOST_PIECES = 2_000
-_TAIL = np.array(
-    [
-        1e-13,
-        1e-11,
-        1e-9,
-        1e-8,
-        1e-7,
-        1e-6,
-        1e-5,
-        1e-4,
-        4e-4,
-        1.5e-3,
-        5e-3,
-        0.015,
-        0.04,
-        0.1,
-        0.2,
-        0.35,
-    ]
-)
+
+class TableBudget(NamedTuple):
+    """The shares of `tol` that each approximation may take."""
+
+    interpolation: float = 0.3  # between the solved starts, with the error of their frame
+    mixing: float = 0.2  # between two rows
+    cells: float = 0.08  # within a cell; small, since it is measured at only three points
+    clipping: float = 0.1  # of the interpolant's ripples
+
+
+class TableLimits(NamedTuple):
+    most_rows: int = 512  # a piece that needs more is halved, since paths may visit only a part
+    most_cells: int = 8_192  # bounds the memory of a row
+    most_pieces: int = 2_000  # bounds the solves for a law that is not smooth in its start
+    widening: float = 0.4  # of the range, added whenever paths leave it, so that they seldom do
+    overhang: float = 0.1  # a piece across a limit is halved down to this share, and then trimmed
+    trial_rows: int = 32  # intervals on which the error of mixing is measured, and then scaled
+    ripple: float = 4.0  # a cell's mass may be this many times that at the nearest solved starts
+
+
+_BUDGET, _LIMITS = TableBudget(), TableLimits()
+_FAR_TAIL = [1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4]
+_TAIL = np.array([*_FAR_TAIL, 4e-4, 1.5e-3, 5e-3, 0.015, 0.04, 0.1, 0.2, 0.35])
 _SHARES = np.concatenate([_TAIL, [0.5], 1 - _TAIL[::-1]])
+"""The quantiles that are the first edges of the cells. They crowd where the density falls fast."""
 
 
 class StepLaw(NamedTuple):
@@ -67,7 +72,7 @@ class StepTable:
     """`tol` bounds the error that the table adds to the cdf of a law of `laws_from`.
 
     Starts are moved inside `limits`. Pieces are halves, quarters and so on of the ranges given to
-    `reserve`, so that tables with one range solve the same starts. `roaming` guesses from
+    `reserve`, so that tables with one range solve the same starts. `likely_range` guesses from
     the range of some paths where they will go.
     """
 
@@ -77,15 +82,15 @@ class StepTable:
         laws_from: Callable[[list[float]], list[StepLaw]],
         limits: tuple[float, float],
         tol: float,
-        roaming: Callable[[float, float], tuple[float, float]] = lambda lo, hi: (lo, hi),
+        likely_range: Callable[[float, float], tuple[float, float]] = lambda lo, hi: (lo, hi),
     ) -> None:
         self._starts, self._laws_from, self.limits, self._tol = starts, laws_from, limits, tol
-        self._roaming = roaming
+        self._likely_range = likely_range
         self._pieces: list[Piece] = []
         self._pending: list[tuple[float, float]] = []
         self._range = math.inf, -math.inf
         self._laws: dict[float, StepLaw] = {}
-        self._packed: Packed | None = None
+        self._packed: PackedTable | None = None
 
     def reserve(self, lo: float, hi: float) -> None:
         first, last = self._range
@@ -96,12 +101,12 @@ class StepTable:
         )
         self._range = min(lo, first), max(hi, last)
 
-    def exactly_at(self, points: Array) -> Packed:
+    def exactly_at(self, points: Array) -> PackedTable:
         """For a few starts, in increasing order, with no interpolation."""
         pieces = [self._piece(v, v) for v in np.unique(np.clip(points, *self.limits)).tolist()]
         return pack([piece for piece in pieces if piece is not None], self.limits)
 
-    def covering(self, lo: float, hi: float) -> Packed:
+    def covering(self, lo: float, hi: float) -> PackedTable:
         """All the pieces that join up with those between lo and hi."""
         lo, hi = np.clip([lo, hi], *self.limits).tolist()
         if lo < self._range[0] or hi > self._range[1]:
@@ -125,8 +130,8 @@ class StepTable:
     def _widen(self, lo: float, hi: float) -> None:
         """By more than is needed now, since paths spread."""
         first, last = self._range
-        margin = 0.4 * (max(hi, last) - min(lo, first))
-        reach, guess = self._starts.geometry.reach, self._roaming(lo, hi)
+        margin = _LIMITS.widening * (max(hi, last) - min(lo, first))
+        reach, guess = self._starts.geometry.reach, self._likely_range(lo, hi)
         if not reach[0] < lo <= hi < reach[1]:
             raise self._failure("a path is where the coefficients overflow")
         wider_lo = max(min(lo - margin, guess[0]), (lo + reach[0]) / 2)
@@ -143,7 +148,8 @@ class StepTable:
                 self._pending.append(span)
                 continue
             first, last = self.limits
-            overhangs = (left < first or right > last) and right - left > 0.1 * (last - first) > 0
+            wide = right - left > _LIMITS.overhang * (last - first) > 0
+            overhangs = wide and (left < first or right > last)
             piece = None
             if not overhangs and not self._starts.kinks_between(left, right).size:
                 left, right = max(left, first), min(right, last)
@@ -152,7 +158,7 @@ class StepTable:
                 self._pieces.append(piece)
                 continue
             middle = self._starts.split_point(left, right)
-            if len(self._pieces) + len(waiting) > _MOST_PIECES or not left < middle < right:
+            if len(self._pieces) + len(waiting) > _LIMITS.most_pieces or not left < middle < right:
                 raise self._failure("its law changes too quickly with the start")
             waiting += [(left, middle), (middle, right)]
 
@@ -168,31 +174,25 @@ class StepTable:
         missing = [v0 for v0 in nodes if v0 not in self._laws]
         self._laws |= zip(missing, self._laws_from(missing), strict=True)
         laws = [self._laws[v0] for v0 in nodes]
-        aligned = np.array([centre_and_spread(law.interpolant, law.cells) for law in laws])
-        aligned[:, 0] += [law.origin for law in laws]
-        frames = [
-            np.tile(
-                [aligned[len(laws) // 2, 0] if aligned[:, 1].max() < 3 else 0.0, 1.0],
-                (len(laws), 1),
-            )
-        ]
-        if (
-            lo < hi
-            and (self._starts.mapping.kind == LINEAR or aligned[:, 1].max() < 3)
-            and aligned[:, 1].min() > 0
-        ):
-            frames.insert(0, aligned)
-        for frame in frames:
+        for frame in self._frames(laws):
             edges = self._first_edges(laws, frame)
             error = interpolation_error(_cdfs(laws, frame, edges)).max()
-            if error + 0.5 * sum(frame_misfit(frame)) < 0.3 * self._tol:
-                edges, _ = self._refined_cells(
-                    laws[::5], frame[::5], edges
-                )  # most of the way, cheaply
+            if error + 0.5 * sum(frame_misfit(frame)) < _BUDGET.interpolation * self._tol:
+                # Three of the laws take the cells most of the way, cheaply.
+                edges, _ = self._refined_cells(laws[::5], frame[::5], edges)
                 piece = self._rows(lo, hi, frame, *self._refined_cells(laws, frame, edges))
                 if piece is not None:
                     return piece
         return None
+
+    def _frames(self, laws: list[StepLaw]) -> list[Array]:
+        """Centres and spreads to try: each law's own if they are narrow, and then one for all."""
+        aligned = np.array([centre_and_spread(law.interpolant, law.cells) for law in laws])
+        aligned[:, 0] += [law.origin for law in laws]
+        narrow = aligned[:, 1].max() < NARROW_SPREAD
+        fixed = np.tile([aligned[len(laws) // 2, 0] if narrow else 0.0, 1.0], (len(laws), 1))
+        alike = (narrow or self._starts.mapping.kind == LINEAR) and aligned[:, 1].min() > 0
+        return [aligned, fixed] if len(laws) > 1 and alike else [fixed]
 
     def _first_edges(self, laws: list[StepLaw], frame: Array) -> Array:
         quantiles = []
@@ -207,7 +207,7 @@ class StepTable:
         self, laws: list[StepLaw], frame: Array, edges: Array
     ) -> tuple[Array, Array]:
         """Halve cells until a tilt describes each. Also returns the cdfs at edges and middles."""
-        while edges.size < _MOST_CELLS:
+        while edges.size < _LIMITS.most_cells:
             quarters = np.append(
                 edges[:-1, None] + np.diff(edges)[:, None] * [0, 0.25, 0.5, 0.75], edges[-1]
             )
@@ -215,13 +215,15 @@ class StepTable:
             left, mass = cdfs[:, :-2:4], np.diff(cdfs[:, :-1:4])
             inner = [(cdfs[:, k:-1:4] - left) / np.maximum(mass, 1e-300) for k in (1, 2, 3)]
             tilt = np.clip(
-                (0.5 - inner[1]) / np.maximum(inner[1] * (1 - inner[1]), 1e-9), -0.999, 0.999
+                (0.5 - inner[1]) / np.maximum(inner[1] * (1 - inner[1]), 1e-9),
+                -LARGEST_TILT,
+                LARGEST_TILT,
             )
             error = np.zeros(edges.size - 1)
             for position, share in zip((0.25, 0.5, 0.75), inner, strict=True):
                 sampled = 2 * position / (1 + tilt + np.sqrt((1 + tilt) ** 2 - 4 * tilt * position))
                 error = np.maximum(error, (mass * np.abs(sampled - share)).max(axis=0))
-            coarse = error > 0.08 * self._tol
+            coarse = error > _BUDGET.cells * self._tol
             if not coarse.any():
                 return edges, np.column_stack([cdfs[:, :-1:2], cdfs[:, -1]])
             finer = np.union1d(edges, quarters[2::4][coarse])
@@ -231,40 +233,40 @@ class StepTable:
         raise self._failure("its law has too much fine structure")
 
     def _rows(self, lo: float, hi: float, frame: Array, edges: Array, cdfs: Array) -> Piece | None:
-        if interpolation_error(cdfs).max() > 0.3 * self._tol:
+        if interpolation_error(cdfs).max() > _BUDGET.interpolation * self._tol:
             return None
         masses = np.diff(cdfs, prepend=0.0)
         masses = np.column_stack([masses[:, 1:-1], masses[:, 0], masses[:, -1]])
-        count = 1
-        if lo < hi:
-            # Mixing two rows errs by an eighth of a second difference, and so does the frame.
-            trial = weights_at(np.linspace(lo, hi, 33), lo, hi)
-            centres, spreads = trial @ frame[:, 0], np.exp(trial @ np.log(frame[:, 1]))
-            steepest = masses[:, :-2].max(axis=0) / np.repeat(np.diff(edges) / 2, 2)
-            bends = (
-                np.abs(np.diff(centres, 2))
-                + np.abs(np.diff(spreads, 2)) * np.repeat(np.abs(edges[1:]), 2)[:, None]
-            )
-            error = (
-                np.abs(np.diff(trial @ cdfs, 2, axis=0)).max()
-                + (steepest[:, None] * bends / spreads[1:-1]).max()
-            )
-            count = math.ceil(32 * math.sqrt(error / 8 / (0.2 * self._tol))) + 1
-            if count > _MOST_ROWS:
-                return None
+        count = self._intervals(lo, hi, frame, edges, cdfs, masses) if lo < hi else 1
+        if count > _LIMITS.most_rows:
+            return None
         where = np.linspace(lo, hi, count + 1)
         weights = weights_at(where, lo, hi)
         rows = weights @ masses
         if lo < hi:
             # The interpolant's ripples are within tolerance, but must not put draws far in a tail.
             before = np.clip(np.searchsorted(nodes_on(lo, hi), where) - 1, 0, len(masses) - 2)
-            ceiling = 4 * np.maximum(masses[before], masses[before + 1])
+            ceiling = _LIMITS.ripple * np.maximum(masses[before], masses[before + 1])
             clipped = np.clip(rows, 0, ceiling)
-            if np.abs(clipped - rows).sum(axis=1).max() > 0.1 * self._tol:
+            if np.abs(clipped - rows).sum(axis=1).max() > _BUDGET.clipping * self._tol:
                 return None
             rows = clipped
         frames = np.column_stack([weights @ frame[:, 0], np.exp(weights @ np.log(frame[:, 1]))])
         return Piece(lo, hi, edges, frames, alias_rows(np.ascontiguousarray(rows)))
+
+    def _intervals(
+        self, lo: float, hi: float, frame: Array, edges: Array, cdfs: Array, masses: Array
+    ) -> int:
+        """Between rows. Mixing two errs by an eighth of a second difference, as does the frame."""
+        trial = weights_at(np.linspace(lo, hi, _LIMITS.trial_rows + 1), lo, hi)
+        centres, spreads = trial @ frame[:, 0], np.exp(trial @ np.log(frame[:, 1]))
+        steepest = masses[:, :-2].max(axis=0) / np.repeat(np.diff(edges) / 2, 2)
+        distances = np.repeat(np.abs(edges[1:]), 2)[:, None]
+        bends = np.abs(np.diff(centres, 2)) + np.abs(np.diff(spreads, 2)) * distances
+        error = np.abs(np.diff(trial @ cdfs, 2, axis=0)).max()
+        error += (steepest[:, None] * bends / spreads[1:-1]).max()
+        allowed = _BUDGET.mixing * self._tol
+        return math.ceil(_LIMITS.trial_rows * math.sqrt(error / 8 / allowed)) + 1
 
 
 def _cdfs(laws: list[StepLaw], frame: Array, points: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The compiled steps of many paths through a table."""
+"""The compiled steps of many paths through a table.
+
+A step takes three uniform numbers. They pick one of the two rows nearest to the start, a cell of
+that row by the alias method, and a point in that cell.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,16 +17,17 @@ from fpgen.runtime.base.lane_memory import get, load, new_table, read, records, 
 from fpgen.runtime.base.lanes import LANES, absolute, any_less, floor, if_less, splat
 from fpgen.runtime.base.streams import Seeds, as_uniform, load_state, next_bits, store_state
 from fpgen.runtime.line.mapping import ARCSINH, CoordinateMap, locate, locate_lanes
-from fpgen.runtime.line.tables.aliases import Packed
+from fpgen.runtime.line.tables.aliases import PackedTable
 
 BATCH = 256
 """So many paths go through each short loop together, so that the processor overlaps them."""
 _HELD_STEPS = 16
 """States are held back for this many steps, to be written a few cache lines at a time."""
 _CENTRE, _SPREAD, _FIRST_CELL, _CELL, _ENTRY, _COIN, _TILT, _STATES = range(8)
+"""Rows of the work table, which has a column for each path. The held states begin at the last."""
 
 
-class Crowd(NamedTuple):
+class Ensemble(NamedTuple):
     """Paths on their way. Each batch has its own streams and goes at its own pace."""
 
     positions: Array
@@ -35,29 +40,34 @@ class Crowd(NamedTuple):
 
 @compiled
 def walk(
-    table: Packed, mapping: CoordinateMap, crowd: Crowd, first: int, last: int, goal: int
+    table: PackedTable, mapping: CoordinateMap, ensemble: Ensemble, first: int, last: int, goal: int
 ) -> None:
     """Move each batch of a range until it has taken `goal` steps, or a path is off the table."""
     work = new_table(BATCH, _STATES + _HELD_STEPS)
     for batch in range(first, last):
-        positions, paths = crowd.positions[batch], crowd.paths[batch * BATCH : (batch + 1) * BATCH]
-        count, stream, wanted, held = len(paths), crowd.streams[batch], 0, 0
-        while held == wanted and crowd.taken[batch] < goal:
-            wanted, held = min(goal - crowd.taken[batch], _HELD_STEPS), 0
+        positions, paths = (
+            ensemble.positions[batch],
+            ensemble.paths[batch * BATCH : (batch + 1) * BATCH],
+        )
+        count, stream, wanted, held = len(paths), ensemble.streams[batch], 0, 0
+        while held == wanted and ensemble.taken[batch] < goal:
+            wanted, held = min(goal - ensemble.taken[batch], _HELD_STEPS), 0
             while held < wanted and _find_entries(table, positions, count, stream, work):
                 _choose_cells(table, count, work)
                 _land(table, positions, count, stream, work)
                 _keep_states(mapping, positions, count, work, _STATES + held)
                 held += 1
-            column = np.uint64(crowd.taken[batch] + 1)
+            column = np.uint64(ensemble.taken[batch] + 1)
             for path in range(np.uint64(count)):
                 for step in range(np.uint64(held)):
                     paths[path, column + step] = get(work, _STATES + np.int64(step), path)
-            crowd.taken[batch] += held
+            ensemble.taken[batch] += held
 
 
 @bare
-def _find_entries(table: Packed, positions: Array, count: int, stream: Seeds, work: Array) -> bool:
+def _find_entries(
+    table: PackedTable, positions: Array, count: int, stream: Seeds, work: Array
+) -> bool:
     """Pick one of the two nearest rows, and an entry of it. False if a path is off the table."""
     lo, hi = table.bounds[0], table.bounds[-1]
     state, strayed = load_state(stream), splat(0.0)
@@ -91,7 +101,7 @@ def _find_entries(table: Packed, positions: Array, count: int, stream: Seeds, wo
 
 
 @bare
-def _choose_cells(table: Packed, count: int, work: Array) -> None:
+def _choose_cells(table: PackedTable, count: int, work: Array) -> None:
     for block in range(0, count, LANES):
         keep, alias, tilt, alias_tilt = records(table.entries, load(work, _ENTRY, block))
         coin = load(work, _COIN, block)
@@ -101,7 +111,7 @@ def _choose_cells(table: Packed, count: int, work: Array) -> None:
 
 
 @bare
-def _land(table: Packed, positions: Array, count: int, stream: Seeds, work: Array) -> None:
+def _land(table: PackedTable, positions: Array, count: int, stream: Seeds, work: Array) -> None:
     state = load_state(stream)
     for block in range(0, count, LANES):
         left, width, _, _ = records(table.cells, load(work, _CELL, block))
@@ -126,12 +136,12 @@ def _keep_states(
 
 
 @compiled
-def extent(crowd: Crowd, goal: int) -> tuple[float, float]:
+def extent(ensemble: Ensemble, goal: int) -> tuple[float, float]:
     """The least and greatest of the paths that are neither absorbed nor at the goal."""
     least, greatest = splat(math.inf), splat(-math.inf)
-    for batch in range(crowd.taken.size):
-        for block in range(0, BATCH if crowd.taken[batch] < goal else 0, LANES):
-            v = read(crowd.positions, batch * BATCH + block)
+    for batch in range(ensemble.taken.size):
+        for block in range(0, BATCH if ensemble.taken[batch] < goal else 0, LANES):
+            v = read(ensemble.positions, batch * BATCH + block)
             least = if_less(absolute(v), math.inf, if_less(v, least, v, least), least)
             greatest = if_less(absolute(v), math.inf, if_less(v, greatest, greatest, v), greatest)
     ends = np.empty((2, LANES))
