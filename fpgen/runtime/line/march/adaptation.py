@@ -15,7 +15,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, internal
 from fpgen.runtime.line.basis import DEGREE, NODES, SIZE, highest_modes, interpolation_weights
 from fpgen.runtime.line.march.levels import Levels
-from fpgen.runtime.line.march.mesh import Mesh, is_kink, resampled
+from fpgen.runtime.line.march.mesh import LOG, Mesh, is_kink, resampled
 from fpgen.runtime.line.march.problem import (
     Clock,
     LineEffort,
@@ -82,7 +82,7 @@ def spatial_errors(mesh: Mesh, levels: Levels) -> Array:
     """Each panel's highest modes, as a share of what is allowed."""
     errors = np.empty(mesh.edges.size - 1)
     for k in range(errors.size):
-        errors[k] = _roughness(mesh.log[k]) / _least(levels.allowed[k])
+        errors[k] = _roughness(mesh.fields[LOG, k]) / _least(levels.allowed[k])
     return errors
 
 
@@ -178,7 +178,7 @@ def _is_metastable(
     elapsed: float,
 ) -> bool:
     """Whether the law has several modes, and the highest has relaxed many times over."""
-    log, highest, lowest, has_valley, peak = mesh.log, -math.inf, math.inf, False, (0, 0)
+    log, highest, lowest, has_valley, peak = mesh.fields[LOG], -math.inf, math.inf, False, (0, 0)
     for k in range(log.shape[0]):
         for i in range(SIZE):
             if levels.depth[k, i] < effort.depth + _MASS.valley_margin:
@@ -200,7 +200,7 @@ def _is_metastable(
 @internal
 def _depth_of_density(mesh: Mesh, levels: Levels) -> Array:
     """Like `levels.depth`, but a valley is as deep as it looks."""
-    log, offset = mesh.log, -math.inf
+    log, offset = mesh.fields[LOG], -math.inf
     depth = np.empty(log.shape)
     for k in range(log.shape[0]):
         for i in range(SIZE):
@@ -233,9 +233,9 @@ def _can_join(problem: LineProblem, mesh: Mesh, levels: Levels, k: int) -> bool:
         fraction = (offset - left) / right if second else offset / left
         interpolation_weights(2.0 * fraction - 1.0, weights)
         for m in range(SIZE):
-            joined[i] += weights[m] * mesh.log[k + int(second), m]
+            joined[i] += weights[m] * mesh.fields[LOG, k + int(second), m]
     interpolation_weights(2.0 * left / (left + right) - 1.0, weights)
-    misfit = -mesh.log[k, DEGREE]
+    misfit = -mesh.fields[LOG, k, DEGREE]
     for m in range(SIZE):
         misfit += weights[m] * joined[m]
     allowed = min(_least(levels.allowed[k]), _least(levels.allowed[k + 1]))

@@ -16,6 +16,9 @@ from fpgen.runtime.line.basis import DEGREE, INTEGRAL_TO_NODES, NODES, POINTS, P
 from fpgen.runtime.line.march.adaptation import largest_variation
 from fpgen.runtime.line.march.levels import window_depth
 from fpgen.runtime.line.march.mesh import (
+    EXCESS,
+    LOG,
+    RATE,
     Mesh,
     edge_slope,
     is_kink,
@@ -81,7 +84,7 @@ def update_skirt(
         return mesh
 
     # The law changes ever more slowly, so the skirt can take over more of the mesh.
-    change = max(abs(mesh.rate[panel, (1 - side) * DEGREE]), 1.0 / min(elapsed, horizon))
+    change = max(abs(mesh.fields[RATE, panel, (1 - side) * DEGREE]), 1.0 / min(elapsed, horizon))
     a, q = coefficients_at(problem, inner, clock)
     rate = a * growth * (max(growth, abs(q)) if problem.absorbing[side] else -outward * q)
     if (
@@ -98,7 +101,7 @@ def update_skirt(
             return mesh
 
     if not mesh.ends[side].attached and _has_flattened(mesh, side, growth):
-        change = max(mesh.rate[panel, side * DEGREE], 1.0 / elapsed)
+        change = max(mesh.fields[RATE, panel, side * DEGREE], 1.0 / elapsed)
         here = settling_rate(problem, side, end, clock)
         further = settling_rate(
             problem, side, end + outward / max(growth, _EXTENSION.least_growth), clock
@@ -135,12 +138,12 @@ def _has_flattened(mesh: Mesh, side: int, growth: float) -> bool:
     panels, outward = mesh.edges.size - 1, 2.0 * side - 1.0
     if -outward * edge_slope(mesh, side * (panels - 1), side) > _wall_slope(growth):
         return False
-    end = mesh.log[side * (panels - 1), side * DEGREE]
+    end = mesh.fields[LOG, side * (panels - 1), side * DEGREE]
     for k in range(panels):
         half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
         for i in range(SIZE):
             distance = abs(mesh.edges[k] + half * (1.0 + NODES[i]) - mesh.edges[side * panels])
-            rise = mesh.log[k, i] - end
+            rise = mesh.fields[LOG, k, i] - end
             if distance * growth < 0.5 and rise > 2.0 * distance * _wall_slope(growth) + 0.5:
                 return False
     return True
@@ -187,9 +190,9 @@ def _attached(
         for j in range(DEGREE):
             where[j] = cut + half * (outward + POINTS[j])
         rest = coefficients(problem, where, clock).q
-        joint = mesh.log[panel, (1 - side) * DEGREE]
+        joint = mesh.fields[LOG, panel, (1 - side) * DEGREE]
         _guess_panel(mesh, side, absorbing, growth, rest, end, cut, half, transient, floor)
-        cut, fall = added[0], fall + joint - mesh.log[panel, side * DEGREE]
+        cut, fall = added[0], fall + joint - mesh.fields[LOG, panel, side * DEGREE]
         shortfall = wanted * max(1.0, 1.0 / floor) / settling_rate(problem, side, cut, clock)
         cramped = outward * (problem.reach[side] - cut) < _EXTENSION.least_room
         piles_up = not absorbing and outward * rest[side * (DEGREE - 1)] > 0.0
@@ -225,7 +228,7 @@ def _guess_panel(
     `end`, plus a fall that levels off at the share `floor`.
     """
     outward, panel = 2.0 * side - 1.0, side * (mesh.edges.size - 2)
-    log, excess = mesh.log[panel], mesh.excess[panel]
+    log, excess = mesh.fields[LOG, panel], mesh.fields[EXCESS, panel]
     joint = log[(1 - side) * DEGREE]
     for i in range(SIZE):
         fading = math.exp(-growth * abs(cut + half * (outward + NODES[i]) - end))

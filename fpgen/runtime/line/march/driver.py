@@ -22,7 +22,7 @@ from fpgen.runtime.line.basis import DEGREE, NODE_WEIGHTS
 from fpgen.runtime.line.march.adaptation import adapted, refined, spatial_errors
 from fpgen.runtime.line.march.attachment import put_skirt, update_skirt
 from fpgen.runtime.line.march.levels import Levels, depth_unit, measure_levels, window_depth
-from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.mesh import EXCESS, Mesh
 from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import Motion, plan_motion
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem, Span, clock_at
@@ -188,7 +188,9 @@ def _is_stationary(mesh: Mesh, levels: Levels) -> bool:
     for k in range(mesh.edges.size - 1):
         half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
         for i in range(DEGREE + 1):
-            departure += half * NODE_WEIGHTS[i] * abs(mesh.excess[k, i]) / levels.allowed[k, i]
+            departure += (
+                half * NODE_WEIGHTS[i] * abs(mesh.fields[EXCESS, k, i]) / levels.allowed[k, i]
+            )
     return departure < _MESH.stationary_error
 
 

@@ -11,7 +11,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import NODES, NODES_TO_MODES, POINTS, POINTS_TO_NODES, SLOPE_AT_POINTS
 from fpgen.runtime.line.march.adaptation import MODE_SLACK
 from fpgen.runtime.line.march.levels import NORM, START_MARGIN, depth_unit, window_depth
-from fpgen.runtime.line.march.mesh import END, Mesh
+from fpgen.runtime.line.march.mesh import END, EXCESS, LOG, Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem, probe
 from fpgen.runtime.line.march.run import MarchFailed
 
@@ -58,8 +58,9 @@ def fitted_mesh(
         if not rough.any():
             ends = np.zeros(2, END)
             ends["attached"] = attached & (edges[[0, -1]] == bounds)
-            excess = _excess(problem, edges, log, clock)
-            return Mesh(edges, log.copy(), np.zeros(log.shape), excess, ends), peak
+            fields = np.zeros((3, *log.shape))
+            fields[LOG], fields[EXCESS] = log, _excess(problem, edges, log, clock)
+            return Mesh(edges, fields, ends), peak
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[rough] / 2)
     raise MarchFailed("the start distribution or an observation's likelihood is not smooth", True)
 

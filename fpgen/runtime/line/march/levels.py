@@ -16,7 +16,7 @@ from fpgen.runtime.base.lane_math import clip, exp
 from fpgen.runtime.base.lane_memory import read, write
 from fpgen.runtime.base.lanes import LANES
 from fpgen.runtime.line.basis import DEGREE, NODE_WEIGHTS, SIZE
-from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.mesh import LOG, Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
 
 SCALES_PER_WINDOW = 16.0
@@ -77,7 +77,7 @@ def depth_unit(effort: LineEffort) -> float:
 
 @internal
 def measure_levels(problem: LineProblem, effort: LineEffort, mesh: Mesh) -> Levels:
-    log, panels = mesh.log, mesh.edges.size - 1
+    log, panels = mesh.fields[LOG], mesh.edges.size - 1
     peak = -math.inf
     for k in range(panels):
         for i in range(SIZE):

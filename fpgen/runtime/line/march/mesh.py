@@ -27,17 +27,24 @@ Ends = NDArray[Any]
 """An END for each side. Compiled code writes `ends[side].atom`, and Python `ends["atom"]`."""
 
 
-class Mesh(NamedTuple):
-    """The three fields are indexed `[panel, node]`."""
+LOG, RATE, EXCESS = range(3)
+"""The fields of a mesh: the log density ℓ, its rate ℓ_t at a fixed v, and its excess slope ℓ_v - q.
 
+The last is the flux over a, which near a wall is too small to find by subtraction. They share one
+array because numba copies, and counts references to, each array of a tuple in every call.
+"""
+
+
+class Mesh(NamedTuple):
     edges: Array
-    log: Array
-    """The log density ℓ."""
-    rate: Array
-    """ℓ_t, at a fixed v."""
-    excess: Array
-    """ℓ_v - q, which is the flux over a. Near a wall it is too small to find by subtraction."""
+    fields: Array
+    """`[field, panel, node]`."""
     ends: Ends
+
+    @property
+    def log(self) -> Array:
+        """A view of the log density, for Python callers."""
+        return self.fields[LOG]
 
 
 @internal
@@ -45,17 +52,15 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
     """The same fields on other panels. Beyond the old ends the log density goes on straight."""
     old, last = mesh.edges, mesh.edges.size - 2
     fields = np.zeros((3, edges.size - 1, SIZE))
-    log, rate, excess = fields[0], fields[1], fields[2]
     weights = np.empty(SIZE)
     source = 0
     for k in range(edges.size - 1):
         while source < last and old[source + 1] <= edges[k]:
             source += 1
         if old[source] == edges[k] and old[source + 1] == edges[k + 1]:
-            for i in range(SIZE):
-                log[k, i] = mesh.log[source, i]
-                rate[k, i] = mesh.rate[source, i]
-                excess[k, i] = mesh.excess[source, i]
+            for field in range(3):
+                for i in range(SIZE):
+                    fields[field, k, i] = mesh.fields[field, source, i]
             continue
         for i in range(SIZE):
             offset = 0.5 * (edges[k + 1] - edges[k]) * (1.0 + NODES[i])
@@ -65,14 +70,13 @@ def resampled(mesh: Mesh, edges: Array) -> Mesh:
             position = (edges[k] - old[source] + offset) / half - 1.0
             inside = min(max(position, -1.0), 1.0)
             interpolation_weights(inside, weights)
-            for m in range(SIZE):
-                log[k, i] += weights[m] * mesh.log[source, m]
-                rate[k, i] += weights[m] * mesh.rate[source, m]
-                excess[k, i] += weights[m] * mesh.excess[source, m]
+            for field in range(3):
+                for m in range(SIZE):
+                    fields[field, k, i] += weights[m] * mesh.fields[field, source, m]
             if abs(position - inside) > 1e-9:
                 slope = edge_slope(mesh, source, int(position > 0.0))
-                log[k, i] += slope * half * (position - inside)
-    return Mesh(edges, log, rate, excess, mesh.ends)
+                fields[LOG, k, i] += slope * half * (position - inside)
+    return Mesh(edges, fields, mesh.ends)
 
 
 @internal
@@ -96,7 +100,7 @@ def without_panels(mesh: Mesh, side: int, count: int) -> Mesh:
 def edge_slope(mesh: Mesh, panel: int, side: int) -> float:
     """The slope of the log density over the outer few nodes, which ignores small wiggles."""
     outer, inner = side * DEGREE, 2 + side * (DEGREE - 4)
-    rise = mesh.log[panel, outer] - mesh.log[panel, inner]
+    rise = mesh.fields[LOG, panel, outer] - mesh.fields[LOG, panel, inner]
     return 2.0 * rise / (NODES[outer] - NODES[inner]) / (mesh.edges[panel + 1] - mesh.edges[panel])
 
 

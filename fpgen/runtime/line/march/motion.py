@@ -20,6 +20,8 @@ from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.line.basis import DEGREE
 from fpgen.runtime.line.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.line.march.mesh import (
+    EXCESS,
+    RATE,
     Mesh,
     edge_slope,
     is_kink,
@@ -139,7 +141,7 @@ def plan_motion(
             fall = (1 - 2 * side) * edge_slope(mesh, panel, side)
             if not fall * (edges[panel + 1] - edges[panel]) > _MOTION.level_fall:
                 break
-            own = -mesh.rate[panel, node] / (given.q[k] + mesh.excess[panel, node])
+            own = -mesh.fields[RATE, panel, node] / (given.q[k] + mesh.fields[EXCESS, panel, node])
             if _is_swept(mesh, given, side):
                 _follow_drift(problem, span, age, duration, edges[k], own, paths[k])
             paths[k, SPREADING] = 2.0 * root * (own - paths[k, VELOCITY])
@@ -256,7 +258,7 @@ def _follow_tails(
     for side in range(2):
         if not mesh.ends[side].attached:
             steepness = max(_outward_fall(mesh, given, side), _END.least_fall / width)
-            speeds[side] = mesh.rate[side * (panels - 1), side * DEGREE] / steepness
+            speeds[side] = mesh.fields[RATE, side * (panels - 1), side * DEGREE] / steepness
             widening += speeds[side]
             inertia -= min(1.0 / steepness, _END.most_coupling * width)
     for side in range(2):
@@ -265,7 +267,7 @@ def _follow_tails(
         end, panel, unit = side * panels, side * (panels - 1), depth_unit(effort)
         a, fall = given.a[end], _outward_fall(mesh, given, side)
         steepness = max(fall, _END.least_fall / width)
-        flow = (1 - 2 * side) * a * mesh.excess[panel, side * DEGREE]
+        flow = (1 - 2 * side) * a * mesh.fields[EXCESS, panel, side * DEGREE]
         surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
         too_deep = max(surplus - (WINDOW.spare_depth + 1.0) * unit, 0.0)
         miss = min(surplus + unit, 0.0) + _END.retreat_gain * too_deep
@@ -299,5 +301,5 @@ def _follow_tails(
 @bare
 def _outward_fall(mesh: Mesh, given: LineCoefficients, side: int) -> float:
     panels = mesh.edges.size - 1
-    slope = given.q[side * panels] + mesh.excess[side * (panels - 1), side * DEGREE]
+    slope = given.q[side * panels] + mesh.fields[EXCESS, side * (panels - 1), side * DEGREE]
     return (1 - 2 * side) * slope

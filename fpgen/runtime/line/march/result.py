@@ -14,7 +14,7 @@ from fpgen.runtime.line.basis import DEGREE, NODES, NODES_TO_POWERS, SIZE
 from fpgen.runtime.line.interpolant import Interpolant
 from fpgen.runtime.line.march.attachment import settling_rate
 from fpgen.runtime.line.march.levels import measure_levels
-from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.mesh import LOG, RATE, Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem
 from fpgen.runtime.line.march.skirt import skirt
 
@@ -46,7 +46,7 @@ def finish(
     for k in range(panels):
         edges[spare + k], edges[spare + k + 1] = mesh.edges[k], mesh.edges[k + 1]
         for i in range(SIZE):
-            logs[spare + k, i] = mesh.log[k, i]
+            logs[spare + k, i] = mesh.fields[LOG, k, i]
             # Just inside the panel, since the density may jump at an edge.
             offset = 0.5 * (mesh.edges[k + 1] - mesh.edges[k]) * (1.0 + 0.999 * NODES[i])
             nodes[0, k * SIZE + i] = mesh.edges[k] + offset
@@ -57,7 +57,7 @@ def finish(
         attached, panel = mesh.ends[side].attached, spare + side * (panels - 1)
         if attached:
             cut, node = mesh.edges[side * panels], (side * (panels - 1), side * DEGREE)
-            change = abs(mesh.rate[node]) / settling_rate(problem, side, cut, clock)
+            change = abs(mesh.fields[RATE][node]) / settling_rate(problem, side, cut, clock)
             lag = max(lag, change * effort.tolerance / levels.allowed[node])
             _, distances, skirt_logs = skirt(problem, side, cut, clock, _WIDENING)
             panel = _add_skirt(edges, logs, panel, side, distances, skirt_logs)

@@ -19,7 +19,7 @@ from fpgen.runtime.line.basis import SIZE
 from fpgen.runtime.line.interpolant import Cells, Interpolant, cells_of, log_density
 from fpgen.runtime.line.mapping import CoordinateMap, coordinates, points
 from fpgen.runtime.line.march.driver import PROGRESS, Status, advance
-from fpgen.runtime.line.march.mesh import END, Mesh
+from fpgen.runtime.line.march.mesh import END, LOG, RATE, Mesh
 from fpgen.runtime.line.march.method import BACKWARD_EULER, FIFTH_ORDER
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem, Span, probe
 from fpgen.runtime.line.march.result import finish
@@ -49,8 +49,7 @@ class JumpControl(NamedTuple):
 
 _LIMITS, _JUMP = MarchLimits(), JumpControl()
 _METHODS = FIFTH_ORDER, BACKWARD_EULER
-_NO_PANELS = np.empty((0, SIZE))
-_POINT_MASS = Mesh(np.empty(0), _NO_PANELS, _NO_PANELS, _NO_PANELS, np.zeros(2, END))
+_POINT_MASS = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.zeros(2, END))
 
 
 @dataclass(frozen=True)
@@ -250,7 +249,7 @@ def _solution(
 
 def _decayed(solution: LineSolution, mesh: Mesh, duration: float) -> LineSolution:
     """An estimate for a negligible remainder: it keeps its shape, and its rate of decay."""
-    fall = min(mesh.rate.flat[np.argmax(mesh.log)], 0.0) * max(duration, 0.0)
+    fall = min(mesh.fields[RATE].flat[np.argmax(mesh.fields[LOG])], 0.0) * max(duration, 0.0)
     solution = replace(solution, trusted=(math.inf, -math.inf), nodes=np.empty((2, 0)), mesh=None)
     edges, powers, tails = solution.interpolant
     powers, tails = powers.copy(), tails.copy()

@@ -26,7 +26,7 @@ from fpgen.runtime.line.basis import (
 )
 from fpgen.runtime.line.mapping import locate
 from fpgen.runtime.line.march.levels import START_MARGIN, depth_unit, window_depth
-from fpgen.runtime.line.march.mesh import Ends, Mesh, is_kink, jump_at
+from fpgen.runtime.line.march.mesh import EXCESS, LOG, Ends, Mesh, is_kink, jump_at
 from fpgen.runtime.line.march.problem import (
     Clock,
     LineCoefficients,
@@ -169,8 +169,7 @@ def _expansion(
     """The formula at the top of this file, with the coefficients `given` on the Gauss points."""
     panels = edges.size - 1
     fields, z = np.zeros((3, panels, SIZE)), np.zeros((panels, SIZE))
-    mesh = Mesh(edges, fields[0], fields[1], fields[2], ends)
-    log, weights = mesh.log, np.empty(SIZE)
+    log, weights = fields[LOG], np.empty(SIZE)
     origin = 0.0
     for k in range(panels):
         half = 0.5 * (edges[k + 1] - edges[k])
@@ -199,12 +198,12 @@ def _expansion(
             for m in range(SIZE):
                 excess += SLOPE_AT_POINTS[j, m] * log[k, m] / half
             for i in range(SIZE):
-                mesh.excess[k, i] += POINTS_TO_NODES[i, j] * excess
+                fields[EXCESS, k, i] += POINTS_TO_NODES[i, j] * excess
     log_mass = math.log(_mass(edges, log, math.sqrt(2.0 * given.a[0] * age)))
     for k in range(panels):
         for i in range(SIZE):
             log[k, i] -= log_mass
-    return mesh
+    return Mesh(edges, fields, ends)
 
 
 @internal

@@ -22,6 +22,9 @@ from fpgen.runtime.line.basis import DEGREE, POINTS, SIZE
 from fpgen.runtime.line.march.attachment import SKIRT_WIDENING
 from fpgen.runtime.line.march.levels import Levels
 from fpgen.runtime.line.march.mesh import (
+    EXCESS,
+    LOG,
+    RATE,
     Ends,
     Mesh,
     is_kink,
@@ -90,7 +93,7 @@ def take_step(
     changing = problem.time_dependent
     for k in range(panels + 1):
         changing |= motion.paths[k, SPREADING] != 0.0 or motion.paths[k, VELOCITY] != 0.0
-    _read_mesh(work, mesh, levels.allowed, levels.share)
+    _read_mesh(work, mesh.fields, levels.allowed, levels.share)
     _place_panels(work, mesh.edges, motion.paths, 0.0, 0.0, root, where)
     _add_motion(work, INITIAL, STAGE_RATES, 1.0, age * log_step)
     for side in range(2):
@@ -137,12 +140,11 @@ def take_step(
 
     _add_motion(work, BASE, NODE_RATE, -1.0, 1.0)
     fields = np.empty((3, panels, SIZE))
-    new = Mesh(edges, fields[0], fields[1], fields[2], ends)
-    error = _write_mesh(work, method.error_weights, new)
+    error = _write_mesh(work, method.error_weights, fields)
     for side in range(2):
         if problem.absorbing[side]:
             error = max(error, _advance_atom(effort, method, ends, side, end_slopes))
-    return new, error / _TIME_SLACK
+    return Mesh(edges, fields, ends), error / _TIME_SLACK
 
 
 @bare
@@ -192,13 +194,13 @@ def _end_rate(
 
 
 @bare
-def _read_mesh(work: Array, mesh: Mesh, allowed: Array, share: Array) -> None:
+def _read_mesh(work: Array, fields: Array, allowed: Array, share: Array) -> None:
     for k in range(share.size):
         put(work, SHARE, k, share[k])
         for i in range(SIZE):
-            put(work, INITIAL + i, k, mesh.log[k, i])
-            put(work, STAGE_RATES + i, k, mesh.rate[k, i])
-            put(work, BASE + i, k, mesh.excess[k, i])
+            put(work, INITIAL + i, k, fields[LOG, k, i])
+            put(work, STAGE_RATES + i, k, fields[RATE, k, i])
+            put(work, BASE + i, k, fields[EXCESS, k, i])
             put(work, ERROR_WEIGHT + i, k, allowed[k, i])
     for block in range(0, share.size, LANES):
         to_points(work, BASE, POINT_EXCESS, block)
@@ -207,9 +209,9 @@ def _read_mesh(work: Array, mesh: Mesh, allowed: Array, share: Array) -> None:
 
 
 @bare
-def _write_mesh(work: Array, error_weights: Array, mesh: Mesh) -> float:
+def _write_mesh(work: Array, error_weights: Array, fields: Array) -> float:
     """Returns the largest estimated error, as a share of that allowed."""
-    panels, error = mesh.log.shape[0], 0.0
+    panels, error = fields.shape[1], 0.0
     for block in range(0, panels, LANES):
         to_nodes(work, POINT_EXCESS, INITIAL, block)
         for i in range(SIZE):
@@ -219,9 +221,9 @@ def _write_mesh(work: Array, error_weights: Array, mesh: Mesh) -> float:
             store(work, ERROR_WEIGHT + i, block, estimate * load(work, ERROR_WEIGHT + i, block))
     for k in range(panels):
         for i in range(SIZE):
-            mesh.log[k, i] = get(work, BASE + i, k)
-            mesh.rate[k, i] = get(work, NODE_RATE + i, k)
-            mesh.excess[k, i] = get(work, INITIAL + i, k)
+            fields[LOG, k, i] = get(work, BASE + i, k)
+            fields[RATE, k, i] = get(work, NODE_RATE + i, k)
+            fields[EXCESS, k, i] = get(work, INITIAL + i, k)
             error = max(error, abs(get(work, ERROR_WEIGHT + i, k)))
     return error
 

@@ -13,6 +13,8 @@ from fpgen.runtime.line.basis import DEGREE, SIZE
 from fpgen.runtime.line.march.attachment import can_be_free
 from fpgen.runtime.line.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.line.march.mesh import (
+    LOG,
+    RATE,
     Mesh,
     edge_slope,
     is_kink,
@@ -85,7 +87,7 @@ def _shifted_end(
     )
     surplus = levels.depth[panel, side * DEGREE] - window_depth(effort)
     behind = surplus < -WINDOW.lag_depth * unit
-    rising = mesh.rate[panel, side * DEGREE] > 0.0
+    rising = mesh.fields[RATE, panel, side * DEGREE] > 0.0
     advancing = behind or (rising and surplus <= WINDOW.crossing_depth * unit)
     if advancing and abs(kink - end) * steepness < WINDOW.kink_reach:
         return _past_kink(problem, mesh, side, kink, WINDOW.kink_reach / steepness, clock)
@@ -112,12 +114,12 @@ def _past_slivers(problem: LineProblem, mesh: Mesh, side: int, count: int) -> in
     """`count` outer panels, and any slivers next to them, which would limit every step."""
     panels = mesh.edges.size - 1
     end = mesh.edges[panels - count if side else count]
-    level = mesh.log[panels - 1 - count if side else count, side * DEGREE]
+    level = mesh.fields[LOG, panels - 1 - count if side else count, side * DEGREE]
     narrow = WINDOW.sliver_width * (mesh.edges[panels] - mesh.edges[0]) / panels
     while count < panels - 2:
         panel = panels - 1 - count if side else count
         inner = mesh.edges[panel + 1 - side]
-        flat = abs(mesh.log[panel, (1 - side) * DEGREE] - level) < WINDOW.sliver_fall
+        flat = abs(mesh.fields[LOG, panel, (1 - side) * DEGREE] - level) < WINDOW.sliver_fall
         if not flat or abs(inner - end) > narrow or is_kink(problem, inner):
             break
         count += 1
@@ -139,7 +141,7 @@ def _past_kink(
         mesh = with_edges(mesh, side, added)
         jump = outward * jump_at(problem, kink, length, clock)
         for i in range(SIZE):
-            mesh.log[side * (mesh.edges.size - 2), i] += jump
+            mesh.fields[LOG, side * (mesh.edges.size - 2), i] += jump
         if added[0] != following:
             return mesh
         kink = following
