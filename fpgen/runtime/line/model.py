@@ -25,7 +25,7 @@ class LineGeometry:
 
     walls: tuple[Wall, Wall]
     mapping: CoordinateMap
-    """The mapping that laws are solved in, about a fixed origin."""
+    """The coordinate that laws are solved in, about a fixed origin."""
     reach: tuple[float, float]
     kinks: Array
     jumps: tuple[float, ...]
@@ -70,7 +70,7 @@ class LineModel(BoundModel):
         )
 
     def coefficients(self, mapping: CoordinateMap, v: Array, clock: float) -> Array:
-        """Rows of a and q in the mapping's coordinate, and of the drift and the noise."""
+        """Rows of a and q in the coordinate v, and of the drift and the noise."""
         return probe(self._bare_problem(mapping), np.ascontiguousarray(v), Clock(clock))
 
     def check_starts(self, geometry: LineGeometry, x0: Array) -> None:
