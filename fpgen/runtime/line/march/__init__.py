@@ -9,8 +9,9 @@ of degree 10 on a moving, adaptive mesh, and an implicit Runge-Kutta method of o
     run, driver              the loops over jumps in time and over steps
     start, fitting           the first mesh, from a point mass or from a given density
     step, method, stage      one Runge-Kutta step, its tableau, and one implicit stage
-    workspace, products,
-    elimination              the stage's storage and linear algebra, in vector lanes
+    interfaces               the stage's system for the edge fluxes, with the boundary conditions
+    workspace, products      its storage and its matrix products, in vector lanes
+    elimination              its solve on each panel
     adaptation               splitting and joining panels
     motion, window           free ends: moving them during a step, and cutting them between steps
     skirt, attachment        ends at a wall: the quasi-steady layer, and where it begins

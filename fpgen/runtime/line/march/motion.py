@@ -18,6 +18,7 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.line.basis import DEGREE
+from fpgen.runtime.line.march.interfaces import CLOSURE, Closures
 from fpgen.runtime.line.march.levels import Levels, depth_unit, window_depth
 from fpgen.runtime.line.march.mesh import (
     EXCESS,
@@ -36,7 +37,6 @@ from fpgen.runtime.line.march.problem import (
     coefficients,
     coefficients_at,
 )
-from fpgen.runtime.line.march.stage import CLOSURE, Closures
 from fpgen.runtime.line.march.window import WINDOW
 
 

@@ -20,6 +20,7 @@ from fpgen.runtime.base.lane_memory import get, load, put, store
 from fpgen.runtime.base.lanes import LANES, splat
 from fpgen.runtime.line.basis import DEGREE, POINTS, SIZE
 from fpgen.runtime.line.march.attachment import SKIRT_WIDENING
+from fpgen.runtime.line.march.interfaces import Closures
 from fpgen.runtime.line.march.levels import Levels
 from fpgen.runtime.line.march.mesh import (
     EXCESS,
@@ -43,7 +44,6 @@ from fpgen.runtime.line.march.problem import (
 from fpgen.runtime.line.march.products import add_to_nodes, slope_at_points, to_nodes, to_points
 from fpgen.runtime.line.march.skirt import skirt
 from fpgen.runtime.line.march.stage import (
-    Closures,
     solve_stage,
 )
 from fpgen.runtime.line.march.workspace import (
