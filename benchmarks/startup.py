@@ -24,11 +24,6 @@ DECLARED = (
     "import fpgen; solver = fpgen.build(fpgen.Diffusion('y', 'y - y^3', 'sigma')); "
     f"{_DRAW}; {_HAND_BACK}"
 )
-STEPPED = (
-    "import numpy, stepping; rng = numpy.random.default_rng(0); "
-    "draws = stepping.ziggurat_draws(stepping.second_order, 41, 10**6, rng); "
-    f"{_HAND_BACK}"
-)
 
 
 def python(code: str, **environment: str) -> bytes:
@@ -56,7 +51,8 @@ def on_a_new_machine() -> bytes:
                 ignore=shutil.ignore_patterns("__pycache__"),
                 dirs_exist_ok=True,
             )
-        return python(SHIPPED, PYTHONPATH=folder, FPGEN_CACHE_DIR=str(Path(folder, "cache")))
+        empty = str(Path(folder, "cache"))
+        return python(SHIPPED, PYTHONPATH=folder, FPGEN_CACHE_DIR=empty, NUMBA_CACHE_DIR=empty)
 
 
 def error(output: bytes) -> str:
@@ -84,9 +80,8 @@ def cases() -> Iterator[Case]:
     yield Case(
         "the first process on a machine: compile the runtime, draw 1e6 (timed once)",
         on_a_new_machine,
-        "a new process: compile weak second order, draw 1e6",
-        functools.partial(python, STEPPED),
+        *importing,
+        target=60,
         error=error,
-        yardstick_error=error,
         cold=True,
     )

@@ -26,7 +26,7 @@ class Case:
     yardstick_error: Callable[[Any], Error] | None = None
     repeats: int = 9
     cold: bool = False
-    """Whether the first call is the one to time, and the only one."""
+    """Whether the first call of `work` is the one to time, and the only one."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ class Timing:
 def measure(case: Case) -> Timing:
     """The first call of each gives the error. Its time is dropped, since it may compile."""
     first_work, error = _first_call(case.work, case.error)
-    first_yardstick, other = _first_call(case.yardstick, case.yardstick_error)
+    _, other = _first_call(case.yardstick, case.yardstick_error)
     if case.cold:
-        return Timing(first_work, first_yardstick, error, other)
+        usual = statistics.median(_time(case.yardstick) for _ in range(case.repeats))
+        return Timing(first_work, usual, error, other)
     work, yardstick = zip(
         *[(_time(case.work), _time(case.yardstick)) for _ in range(case.repeats)], strict=True
     )
