@@ -42,6 +42,15 @@ def pair(x):
 @compiled
 def negated(x):
     return -x
+
+@compiled
+def indexed(table, spare, k):
+    for i in range(-2, 2):
+        table[i, k] = table[np.uint64(1), i] + table[i][k - 1] + spare[-1]
+        table[0, 0] = i
+        if i == 0:
+            spare = np.array([float(j) for j in range(3)])
+    return table, spare
 """
 USE = """
 from loops import Pair, negated, pair
@@ -113,6 +122,19 @@ def python_calls_in(function, argument):
 assert python_calls_in(pair, 3.0) == 0 < python_calls_in(own, result.values)
 values = pair(1.0)[0].values
 assert (sys.getrefcount(values), values.base.refcount) == (2, 1)
+""")
+
+
+def test_indexing_and_reference_counts_are_as_in_python(run):
+    run("""
+import sys, numpy as np
+from loops import indexed
+for layout in np.copy, np.transpose, lambda table: table[::-2, 1::2]:
+    tables = [layout(np.sqrt(np.arange(42.0)).reshape(6, 7)) for _ in range(2)]
+    spare = np.ones(2)
+    table, made = indexed(tables[0], spare, -1)
+    assert (table == indexed.py_func(tables[1], spare, -1)[0]).all()
+    assert (sys.getrefcount(table), sys.getrefcount(spare), made.base.refcount) == (3, 2, 1)
 """)
 
 

@@ -4,8 +4,8 @@ numba by itself optimises and emits each function, and does both again in every 
 five calls deep is compiled six times. Here numba only lowers each function to LLVM's IR, once for
 each signature. The entry point is then linked with its helpers, and optimised and emitted once.
 
-This file, `linker.py` and `boxing.py` use numba's internals. They change nothing that the host
-program's own compiled functions can see.
+This file, `lowering.py`, `boxing.py` and `linker.py` use numba's internals. They change nothing
+that the host program's own compiled functions can see.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ from numba.core.typing import templates
 
 from fpgen.runtime.base.boxing import add_python_wrapper
 from fpgen.runtime.base.linker import Lowered, ObjectFile, link
+from fpgen.runtime.base.lowering import LeanCompiler
 
 Options = Mapping[str, bool | str]
 
@@ -93,7 +94,15 @@ def _lower(function: Callable[..., Any], arguments: tuple, returns: Any, options
     flags.no_compile = True
     library = Lowered(context.codegen(), function.__name__)
     return compiler.compile_extra(
-        cpu_target.typing_context, context, function, arguments, returns, flags, {}, library
+        cpu_target.typing_context,
+        context,
+        function,
+        arguments,
+        returns,
+        flags,
+        {},
+        library,
+        LeanCompiler,
     )
 
 
