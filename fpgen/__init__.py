@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fpgen.api.law import Law
     from fpgen.api.loading import load
     from fpgen.api.maximizing import maximize
+    from fpgen.api.passage import Passage
     from fpgen.api.process import Process
     from fpgen.api.solver import Solver
     from fpgen.codegen.driver import build, generate
@@ -35,6 +36,7 @@ __all__ = [
     "Law",
     "Mismatch",
     "ModelError",
+    "Passage",
     "Process",
     "RatioPDE",
     "Solver",
@@ -52,6 +54,7 @@ _HOMES = {
     "Fit": "fpgen.api.fit",
     "Gaussian": "fpgen.inference.observations",
     "Law": "fpgen.api.law",
+    "Passage": "fpgen.api.passage",
     "Process": "fpgen.api.process",
     "RatioPDE": "fpgen.symbolic.pde",
     "Solver": "fpgen.api.solver",

@@ -132,6 +132,22 @@ def _mark_wall(
     )
 
 
+def passage(
+    t: Array, curves: dict[str, Array], title: str, in_logs: bool, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the density of ending at each wall, against time."""
+    if ax is None:
+        ax = _new_axes()
+    for label, density in curves.items():
+        (line,) = ax.plot(t, density, linewidth=2, label=label)
+        ax.fill_between(t, density, color=line.get_color(), alpha=0.12, linewidth=0)
+    ax.set_xscale("log" if in_logs else "linear")
+    ax.set_ylim(bottom=0)
+    _label(ax, title, "t", "density of ending")
+    ax.legend(frameon=False)
+    return ax
+
+
 def path_bands(times: list[float], paths: Array, title: str, states: tuple[str, ...]) -> "Axes":
     """Draw the first few paths over the band that holds 90% of all of them."""
     ax = _new_axes()

@@ -1,16 +1,19 @@
 """A model with one coordinate, and a value for each parameter."""
 
+import operator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fpgen.api.law import Origin
+from fpgen.api.line_base import OneCoordinate
 from fpgen.api.line_law import LineLaw, against_proposal
-from fpgen.api.process import Process
 from fpgen.runtime.base.arguments import as_count, as_generator, as_times, as_tolerance
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.model import LineModel
+from fpgen.runtime.line.spread import SpreadTransition
+from fpgen.runtime.line.steady.stationary import LineStationary
 from fpgen.runtime.line.tables.bridges import draw_bridges
 from fpgen.runtime.line.tables.densities import transition_logpdf
 from fpgen.runtime.line.tables.paths import draw_paths
@@ -20,15 +23,19 @@ from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
 from fpgen.runtime.ratio.thinning import Thinned, thin
 
 
-class LineProcess(Process[LineModel]):
+class LineProcess(OneCoordinate[LineModel]):
     """A diffusion with one coordinate, whose parameters have values."""
-
-    _default_tol, _default_path_tol = 1e-6, 1e-4
 
     @property
     def walls(self) -> tuple[str, str]:
         lower, upper = self._model.geometry(0.0, JUST_AFTER_THE_START).walls
         return lower.kind, upper.kind
+
+    def stationary(self, *, tol: float | None = None) -> LineLaw:
+        """The law that time does not change. If there is none, or several, it says why."""
+        tol = as_tolerance(tol, self._default_tol)
+        origin = Origin(operator.methodcaller("stationary", tol=tol), self, "in equilibrium")
+        return LineLaw(LineStationary(self._model, tol), origin)
 
     def bridges(
         self,
@@ -77,6 +84,9 @@ class LineProcess(Process[LineModel]):
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
         solved = LineTransition(self._model, float(x0), t0, t, tol)
         return LineLaw(solved, origin, against_proposal(solved))
+
+    def _spread(self, start: Any, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
+        return LineLaw(SpreadTransition(self._model, start, t0, t, tol), origin)
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
         return transition_logpdf(self._model, x0, x1, t0, t, tol)

@@ -24,9 +24,15 @@ from fpgen.runtime.base.arguments import (
     check_order,
 )
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.model.bound import BoundModel
 
 Model = TypeVar("Model", bound=BoundModel)
+
+_ONLY_POINTS = (
+    "x0 is a distribution, which only a model with one coordinate takes. Pass a state, or draw "
+    "the starts and pass one for each path to paths."
+)
 
 
 class Process(Remedies, abc.ABC, Generic[Model]):
@@ -55,17 +61,20 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         their class just after t = 0.
         """
 
-    def transition(
-        self, x0: ArrayLike, t: float, *, t0: float = 0.0, tol: float | None = None
-    ) -> Law:
+    def transition(self, x0: Any, t: float, *, t0: float = 0.0, tol: float | None = None) -> Law:
         """The law at clock time `t`, from `x0` at `t0`.
+
+        With one coordinate, `x0` may also be a scipy distribution or a `Law`.
 
         `tol` (1e-6 by default, and 1e-3 in 2-D) bounds the error of `logpdf`, of probabilities and
         of the samples' law. If it cannot be met, this raises `AccuracyError`.
         """
-        start, t, t0 = self._as_start("x0", x0), as_number("t", t), as_number("t0", t0)
+        t, t0 = as_number("t", t), as_number("t0", t0)
         check_order(np.array(t0), np.array(t))
         tol = as_tolerance(tol, self._default_tol)
+        if is_distribution(x0):
+            return self._from_distribution(x0, t0, t, tol)
+        start = self._as_start("x0", x0)
         call = operator.methodcaller("transition", start.tolist(), t, t0=t0, tol=tol)
         origin = Origin(call, self, f"at t={t:g} from x0={_state_text(start)} at t0={t0:g}")
         return self._transition(start, t0, t, tol, origin)
@@ -112,16 +121,20 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         return series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol))
 
     def paths(
-        self, x0: ArrayLike, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None
+        self, x0: Any, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None
     ) -> Array:
         """`n` paths from `x0` at `times[0]`, in the shape (n, len(times)), then any coordinates.
 
         Each step is drawn from the transition law, however long it is. `tol` (1e-4 by default, and
         1e-3 in 2-D) bounds the error of each step's cdf. `x0` is one start, or one for each path.
+        With one coordinate, it may also be a scipy distribution or a `Law` to draw them from.
         """
         state_shape = self._model.kernels.state_shape
-        times, starts = as_times(times), as_states("x0", x0, state_shape)
+        times, generator = as_times(times), as_generator(rng)
         count = as_count("n", n, times.size * math.prod(state_shape))
+        if is_distribution(x0):
+            x0 = self._draw_starts(x0, count, generator)
+        starts = as_states("x0", x0, state_shape)
         if starts.shape not in (state_shape, (1, *state_shape), (count, *state_shape)):
             raise InputError(
                 f"x0 has the shape {starts.shape}. Pass one start, or one for each "
@@ -130,7 +143,7 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         self._model.check_inside("x0", starts)
         starts = np.broadcast_to(starts, (count, *state_shape))
         tol = as_tolerance(tol, self._default_path_tol)
-        return self._paths(starts, times, tol, as_generator(rng))
+        return self._paths(starts, times, tol, generator)
 
     @abc.abstractmethod
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> Law: ...
@@ -142,6 +155,12 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     @abc.abstractmethod
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
         """`x0` has a row for each path."""
+
+    def _from_distribution(self, x0: Any, t0: float, t: float, tol: float) -> Law:
+        raise InputError(_ONLY_POINTS)
+
+    def _draw_starts(self, x0: Any, count: int, generator: np.random.Generator) -> Array:
+        raise InputError(_ONLY_POINTS)
 
     def _as_start(self, name: str, value: Any) -> Array:
         state_shape = self._model.kernels.state_shape

@@ -169,6 +169,11 @@ def _classes_for(kernels: Kernels) -> tuple[type[Process], type[BoundModel]]:
     """Each dimension's code is imported only for a model that needs it."""
     if len(kernels.states) > 2 or kernels.obstacle:
         return UnsolvedProcess, BoundModel
+    if kernels.walls_move:
+        from fpgen.api.moving_process import MovingProcess
+        from fpgen.runtime.line.moving import MovingModel
+
+        return MovingProcess, MovingModel
     if len(kernels.states) == 1:
         from fpgen.api.line_process import LineProcess
         from fpgen.runtime.line.model import LineModel

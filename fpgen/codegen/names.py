@@ -12,7 +12,7 @@ _MOST_LINES = 12  # of one formula in a docstring; nobody reads a longer one the
 # What the templates and the printer use, and the letters that linters call ambiguous.
 _RESERVED = {
     *("i", "n", "t", "t0", "parameters", "points", "supplied", "to_lo", "to_hi", "below", "above"),
-    *("drift", "noise", "noise_growth", "drifts", "noises", "slopes", "growths"),
+    *("drift", "noise", "noise_growth", "drifts", "noises", "slopes", "growths", "motion"),
     *("below1", "below2", "above1", "above2"),
     *("reactions", "advections", "diffusions"),
     *("integral", "invert", "math", "np", "range", "special"),

@@ -6,7 +6,7 @@ import sympy as sp
 
 from fpgen.codegen.scope import Scope
 from fpgen.symbolic.brackets import has_density
-from fpgen.symbolic.calculus import switches
+from fpgen.symbolic.calculus import differentiate, switches
 from fpgen.symbolic.declaration import Declaration, one_or_all
 from fpgen.symbolic.names import TIME
 from fpgen.symbolic.tidy import tidy
@@ -17,6 +17,10 @@ def target_context(model: Declaration, scope: Scope) -> dict[str, Any]:
     states = model.states
     scope.variables(states, "state")
     coefficients = sp.Tuple(*model.drift, *model.noise)
+    ends = [end for ends in model.domain for end in ends]
+    motion = _motion_context(ends, scope) if model.walls_move else None
+    if motion:
+        coefficients, ends = sp.Tuple(*coefficients, *ends), [-sp.oo, sp.oo]
     kinks = switches(coefficients)
     return {
         "dimension": len(states),
@@ -24,7 +28,8 @@ def target_context(model: Declaration, scope: Scope) -> dict[str, Any]:
         "boundary": tuple(kind for walls in model.boundary for kind in walls),
         "time_dependent": coefficients.has(TIME),
         "has_density": has_density(model),
-        "domain": scope.array_function([], [end for ends in model.domain for end in ends]),
+        "domain": scope.array_function([], ends),
+        "motion": motion,
         "state_switches": scope.array_function(
             [*states, TIME], [kink for kink in kinks if kink.has(*states)]
         ),
@@ -34,4 +39,12 @@ def target_context(model: Declaration, scope: Scope) -> dict[str, Any]:
         "drift_and_covariance": scope.array_function(
             [*states, TIME], [*model.drift, *map(tidy, model.covariance)]
         ),
+    }
+
+
+def _motion_context(ends: list[sp.Expr], scope: Scope) -> dict[str, Any]:
+    speeds = [differentiate(end, TIME) if end.has(TIME) else sp.S.Zero for end in ends]
+    return {
+        "walls_at": scope.array_function([TIME], ends),
+        "kernel": scope.listing(map(scope.renamed, [*ends, *speeds]), {}),
     }

@@ -26,6 +26,7 @@ def warm_runtime() -> None:
     law.sample(1, rng=0)
     law.logpdf(law.icdf(law.cdf([0.2, 0.4])))
     law.variance()
+    process.first_passage(0.3, above=0.5, tol=1e-3)
     paths = process.paths(0.3, times, 5000, rng=0)
     process.bridges(0.3, 0.4, times, 10, rng=0)
     process.logpdf(paths[:, 1].clip(0.1, 0.9), 0.4, 0.1)

@@ -58,6 +58,10 @@ class Declaration:
         return [*self.drift, *self.noise, *(end for ends in self.domain for end in ends)]
 
     @property
+    def walls_move(self) -> bool:
+        return any(end.has(TIME) for ends in self.domain for end in ends)
+
+    @property
     def parameters(self) -> tuple[sp.Symbol, ...]:
         formulas, reserved = self.formulas, {TIME, *self.states}
         if self.density is not None:
@@ -217,10 +221,15 @@ def _read_interval(
             f"domain={reprlib.repr(value)} is not a pair. Pass (lo, hi), with None for an open end."
         )
     lo, hi = _read_end(ends[0], -sp.oo, given), _read_end(ends[1], sp.oo, given)
-    if lo.has(TIME, *states) or hi.has(TIME, *states):
+    if lo.has(*states) or hi.has(*states):
         raise ModelError(
-            f"domain=({lo}, {hi}) depends on time or on the state, but walls must stand still. "
-            "Use numbers and parameters, in a coordinate that moves with the wall if need be."
+            f"domain=({lo}, {hi}) depends on the state, but each wall must be one value of its "
+            "coordinate. Use numbers and parameters, in a coordinate that follows the wall."
+        )
+    if len(states) > 1 and (lo.has(TIME) or hi.has(TIME)):
+        raise ModelError(
+            f"domain=({lo}, {hi}) depends on time, but with several coordinates walls must stand "
+            "still. Use numbers and parameters, in a coordinate that moves with the wall."
         )
     if lo == sp.oo or hi == -sp.oo or (hi - lo).is_extended_nonpositive:
         raise ModelError(f"domain=({lo}, {hi}) is empty. Pass (lo, hi) with lo below hi.")

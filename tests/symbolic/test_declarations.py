@@ -134,7 +134,7 @@ def test_a_stratonovich_noise_may_have_a_kink_or_jump_in_time(noise):
         ({"diffusion": 0}, "deterministic"),
         ({"domain": (1, 0)}, "empty"),
         ({"domain": 3}, "not a pair"),
-        ({"domain": (0, t)}, "stand still"),
+        ({"domain": (0, x)}, "depends on the state"),
         ({"boundary": "sticky"}, "'absorbing', 'reflecting'"),
         ({"convention": "milstein"}, "'ito' or 'stratonovich'"),
         ({"name": 3}, "not text"),

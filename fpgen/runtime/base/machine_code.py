@@ -68,7 +68,7 @@ class Kernel:
     @global_compiler_lock
     def compile(self) -> Callback:
         """The C callback, from memory, from disk, or else from the compiler."""
-        name = self._entry_name()
+        name = self._entry_name
         if name not in _callbacks:
             folders = [cache.section("kernels"), cache.numba_folder()]
             if not (file := fetch(name, [*self._beside_module, *folders])):
@@ -89,8 +89,9 @@ class Kernel:
 
     def keep_beside_module(self) -> None:
         """Store the machine code next to the module, where it serves users with an empty cache."""
-        keep(self._entry_name(), self._beside_module, self.compile().file)
+        keep(self._entry_name, self._beside_module, self.compile().file)
 
+    @functools.cached_property
     def _entry_name(self) -> str:
         code = self.function.__code__
         source = code.co_code, code.co_consts, code.co_names, _OPTIONS

@@ -6,14 +6,15 @@ difference between two marches of different effort estimates that error (`compar
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.line.comparison import EASE, compared
 from fpgen.runtime.line.mapping import CoordinateMap
 from fpgen.runtime.line.march.levels import SCALES_PER_WINDOW
-from fpgen.runtime.line.march.problem import LineEffort
+from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.problem import LineEffort, LineProblem
 from fpgen.runtime.line.march.result import BULK_DEPTH
 from fpgen.runtime.line.march.run import LineSolution, MarchFailed, march
 from fpgen.runtime.line.model import LineGeometry, LineModel
@@ -56,10 +57,12 @@ def solve(
     depth: float = BULK_DEPTH,
     smallest_atoms: tuple[float, float] = (1.0, 1.0),
     proven: LineEffort | None = None,
+    start: Callable[[LineProblem, LineEffort], Mesh] | None = None,
 ) -> list[LineSolution]:
     """The laws from `mapping.origin` at `t0`, after each of the increasing `durations`.
 
     A march with the effort `proven` needs no other to compare with, if it sees nothing amiss.
+    `start` gives the mesh of a law to begin from, in place of the origin.
     """
     problem = model.problem(geometry, mapping, t0, durations[0])
 
@@ -88,7 +91,8 @@ def solve(
             break
         tightening = _REFINEMENT.tightening
         try:
-            current = list(march(problem, effort, geometry.jumps, durations))
+            given = [start(problem, effort)] if start else []
+            current = list(march(problem, effort, geometry.jumps, durations, *given))
         except MarchFailed as failure:
             reason = failure.reason
             if failure.hopeless:
@@ -113,8 +117,9 @@ def solve(
         if reached < 1
         else "Try a larger tol. The manual's page on accuracy lists the models that end like this."
     )
+    origin = "a distribution" if start else f"x0={mapping.origin:.6g}"
     raise AccuracyError(
-        f"The law of {model.name} from x0={mapping.origin:.6g} at t={t0 + durations[-1]:.6g} "
+        f"The law of {model.name} from {origin} at t={t0 + durations[-1]:.6g} "
         f"could not be solved to tol={tol:g}: {reason}. {advice}",
         reached,
     )

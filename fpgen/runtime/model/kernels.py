@@ -46,6 +46,7 @@ class Kernels:
         self.conditions: tuple[str, ...] = namespace.get("CONDITIONS", ())
         self.has_density: bool = namespace.get("HAS_DENSITY", True)
         self.obstacle: str | None = namespace.get("OBSTACLE")
+        self.walls_move = "walls_at" in namespace
 
     @property
     def equations(self) -> str:

@@ -33,7 +33,7 @@ from fpgen.runtime.line.march.problem import (
     coefficients,
     coefficients_at,
 )
-from fpgen.runtime.line.march.skirt import skirt
+from fpgen.runtime.line.march.skirt import FULL_SKIRT, skirt
 
 SKIRT_WIDENING = 1.8
 """Of each panel of a skirt over the last. A march needs only its total, so a few panels will do."""
@@ -247,5 +247,5 @@ def _guess_panel(
 def put_skirt(problem: LineProblem, mesh: Mesh, side: int, clock: Clock) -> None:
     cut = mesh.edges[side * (mesh.edges.size - 1)]
     mesh.ends[side].attached = True
-    mesh.ends[side].skirt = skirt(problem, side, cut, clock, SKIRT_WIDENING)[0]
+    mesh.ends[side].skirt = skirt(problem, side, cut, clock, SKIRT_WIDENING, FULL_SKIRT)[0]
     mesh.ends[side].log_capacity = math.log(mesh.ends[side].skirt)

@@ -22,7 +22,7 @@ from fpgen.runtime.line.basis import DEGREE, NODE_WEIGHTS
 from fpgen.runtime.line.march.adaptation import adapted, refined, spatial_errors
 from fpgen.runtime.line.march.attachment import put_skirt, update_skirt
 from fpgen.runtime.line.march.levels import Levels, depth_unit, measure_levels, window_depth
-from fpgen.runtime.line.march.mesh import EXCESS, Mesh
+from fpgen.runtime.line.march.mesh import EXCESS, LOG, Mesh
 from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import Motion, plan_motion
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem, Span, clock_at
@@ -39,6 +39,7 @@ PROGRESS = np.dtype(
         ("pause_at", int),  # the work at which `advance` returns to Python
         ("join_delay", int),  # grows when a step fails on too coarse a mesh, and stops joins
         ("stranded_steps_left", float),  # that an end may still spend stranded; may be infinite
+        ("traced", int),  # the rows of the trace that are filled
     ]
 )
 """What `advance` keeps between calls, and updates in place."""
@@ -75,6 +76,8 @@ class LineStepControl(NamedTuple):
     after_divergence: float = 0.25  # Newton's method failed, so there is no estimate to go by
     after_mesh_failure: float = 0.7  # the error in time was fine, so a small cut will do
     motion_safety: float = 0.8  # aim below the longest step that the mesh's motion allows
+    traced: float = 0.75  # a trace is interpolated between steps, which needs them shorter
+    traced_reach: float = 2.5  # times tolerance^(1/8), for that interpolation of order 8
 
 
 class MeshControl(NamedTuple):
@@ -105,11 +108,13 @@ def advance(
     goal: float,
     horizon: float,
     longest_step: float,
+    trace: Array,
 ) -> tuple[Mesh, int]:
     """March towards the age `goal`, from the point mass if `mesh` is empty.
 
     `progress` is a PROGRESS record, and `methods` holds the usual tableau and the opening one.
     `horizon` is the shortest time over which a result is wanted. Returns a `Status` by its value.
+    While `trace` has room, each step adds a row: its age, and the log of the flow into each wall.
     """
     if mesh.edges.size == 0:
         mesh, progress.age = first_mesh(problem, effort, span, horizon, mesh.ends)
@@ -122,6 +127,8 @@ def advance(
         panels, remaining = mesh.edges.size - 1, math.log(goal / age)
         progress.work += max(panels, LANES)
         log_step = min(progress.log_step, math.log1p(longest_step / age))
+        if trace.shape[0] and _is_draining(problem, mesh):
+            log_step = min(_STEP.traced * log_step, _STEP.traced_reach * effort.tolerance**0.125)
         if opening:
             log_step = _STEP.opening
         elif log_step < _STEP.shortest:
@@ -150,6 +157,9 @@ def advance(
             progress.join_delay = max(progress.join_delay - 1, 0)
             progress.age = goal if log_step == remaining else age + duration
             progress.log_step = _STEP.first if opening else min(log_step * factor, _STEP.longest)
+            if progress.traced < trace.shape[0]:
+                _note_flows(problem, new, progress.age, trace[progress.traced])
+                progress.traced += 1
             may_join = progress.join_delay < _MESH.join_delay
             mesh = _remeshed(
                 problem, effort, new, new_levels, errors, span, progress.age, horizon, may_join
@@ -172,6 +182,22 @@ def advance(
         if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
             return mesh, Status.OUT_OF_REACH.value
     return mesh, Status.PAUSED.value if progress.age < goal else Status.ARRIVED.value
+
+
+@bare
+def _is_draining(problem: LineProblem, mesh: Mesh) -> bool:
+    lower, upper = problem.absorbing
+    return bool((lower and mesh.ends[0].attached) or (upper and mesh.ends[1].attached))
+
+
+@bare
+def _note_flows(problem: LineProblem, mesh: Mesh, age: float, row: Array) -> None:
+    row[0] = age
+    for side in range(2):
+        row[1 + side], end = -math.inf, mesh.ends[side]
+        if end.attached and problem.absorbing[side]:
+            at_cut = mesh.fields[LOG, side * (mesh.edges.size - 2), side * DEGREE]
+            row[1 + side] = at_cut + math.log(end.skirt)
 
 
 @bare

@@ -39,6 +39,8 @@ class LineProblem(NamedTuple):
     """How far the coefficients can be evaluated."""
     time_dependent: bool
     t0: float
+    constant_beyond: tuple[float, float] = (-math.inf, math.inf)
+    """Past these, a and q keep their values, as they do in log x for geometric Brownian motion."""
 
 
 class Clock(NamedTuple):
@@ -106,7 +108,13 @@ def _evaluate(problem: LineProblem, v: Array, clock: Clock) -> Array:
     rows = np.empty((11, count))
     a, q, drift, noise = 0, 1, 2, 3
     x, below, above, jacobian, bend, old_noise, old_q = 4, 5, 6, 7, 8, 9, 10
-    _locate_all(problem.mapping, v, rows[x:old_noise])
+    lowest, highest = problem.constant_beyond
+    if lowest > -math.inf or highest < math.inf:
+        for i in range(count):
+            rows[a, i] = min(max(v[i], lowest), highest)
+        _locate_all(problem.mapping, rows[a], rows[x:old_noise])
+    else:
+        _locate_all(problem.mapping, v, rows[x:old_noise])
     if clock.fading > 0.0:
         place = (count, rows[x], rows[below], rows[above], clock.before, problem.parameters)
         call(problem.flux_form, place + (rows[drift], rows[old_noise], rows[old_q]))

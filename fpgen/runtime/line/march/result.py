@@ -16,7 +16,7 @@ from fpgen.runtime.line.march.attachment import settling_rate
 from fpgen.runtime.line.march.levels import measure_levels
 from fpgen.runtime.line.march.mesh import LOG, RATE, Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem
-from fpgen.runtime.line.march.skirt import skirt
+from fpgen.runtime.line.march.skirt import FULL_SKIRT, skirt
 
 BULK_DEPTH = 15.0
 """Covers the 1e-6 and 1 - 1e-6 quantiles."""
@@ -59,7 +59,7 @@ def finish(
             cut, node = mesh.edges[side * panels], (side * (panels - 1), side * DEGREE)
             change = abs(mesh.fields[RATE][node]) / settling_rate(problem, side, cut, clock)
             lag = max(lag, change * effort.tolerance / levels.allowed[node])
-            _, distances, skirt_logs = skirt(problem, side, cut, clock, _WIDENING)
+            _, distances, skirt_logs = skirt(problem, side, cut, clock, _WIDENING, FULL_SKIRT)
             panel = _add_skirt(edges, logs, panel, side, distances, skirt_logs)
         outermost[side] = _add_tail(edges, logs, panel, side, attached, levels.log_mass, tails)
         ranges[0, side] = _level(mesh, nodes, side, BULK_DEPTH)

@@ -4,6 +4,7 @@ Time is cut at the jumps into spans with smooth coefficients, so that no step st
 span counts its age from zero again, and so begins with the short steps that a jump calls for.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.lanes import LANES
 from fpgen.runtime.base.threads import stop_if_abandoned
 from fpgen.runtime.line.basis import SIZE
 from fpgen.runtime.line.interpolant import Cells, Interpolant, cells_of, log_density
@@ -92,6 +94,86 @@ class MarchFailed(Exception):
         self.reason, self.hopeless = reason, hopeless
 
 
+class Marcher:
+    """A march under way. Its caller takes it through each of `spans` to the ages that it wants."""
+
+    def __init__(
+        self,
+        problem: LineProblem,
+        effort: LineEffort,
+        jumps: Sequence[float],
+        durations: Sequence[float],
+        mesh: Mesh = _POINT_MASS,
+    ) -> None:
+        """The first duration is the shortest time that must be resolved, and the last the end."""
+        self._problem, self._effort, self._last = problem, effort, durations[-1]
+        self.mesh = mesh._replace(ends=mesh.ends.copy())
+        t0, end = problem.t0, problem.t0 + self._last
+        self.rounding = _JUMP.rounding * max(abs(t0), abs(end))
+        inner = [jump for jump in jumps if t0 + self.rounding < jump < end - self.rounding]
+        self._knots = [t0, *inner, end]
+        horizon, self._longest_step = _time_scales(
+            problem, effort, self._knots, durations, self.rounding
+        )
+        self._instant = _JUMP.instant * effort.tolerance * horizon
+        self.settling = _JUMP.settling * horizon if inner else horizon
+        self._progress = np.zeros(1, PROGRESS)[0]
+        may_restart = effort.extra_depth < _LIMITS.deepest_restart
+        self._progress["stranded_steps_left"] = _LIMITS.stranded_steps if may_restart else math.inf
+
+    @property
+    def age(self) -> float:
+        return float(self._progress["age"])
+
+    def spans(self) -> Iterator[tuple[float, Span]]:
+        """Enters each span in turn, and gives it with its length."""
+        problem, instant = self._problem, self._instant
+        for begin, length, span in _spans(problem, self._effort, self._knots, self._last, instant):
+            self._begin, self._span = begin, span
+            self._progress["age"] = (
+                _JUMP.first_age * instant
+                if span.fade_age
+                else _first_age(problem, self.mesh, instant)
+            )
+            self._progress["log_step"] = float(begin != problem.t0)
+            yield length, span
+
+    def advance_to(self, goal: float, traces: list[Array] | None = None) -> Status:
+        """ARRIVED, EXHAUSTED or STRANDED. `traces` gains the rows that `advance` describes."""
+        status, progress = Status.PAUSED, self._progress
+        while status is Status.PAUSED and progress["work"] < _LIMITS.most_work:
+            stop_if_abandoned()
+            progress["pause_at"], progress["traced"] = progress["work"] + _LIMITS.work_per_call, 0
+            trace = np.empty((0 if traces is None else _LIMITS.work_per_call // LANES + 1, 3))
+            self.mesh, code = advance(
+                self._problem,
+                self._effort,
+                _METHODS,
+                self.mesh,
+                progress,
+                self._span,
+                goal,
+                self.settling,
+                self._longest_step,
+                trace,
+            )
+            status = Status(code)
+            if traces is not None:
+                traces.append(trace[: progress["traced"]].copy())
+        if status not in (Status.ARRIVED, Status.EXHAUSTED, Status.STRANDED):
+            raise _failure(self._problem, self.mesh, status, self._clock)
+        return status
+
+    def solution(self) -> LineSolution:
+        """Its `error` holds only what this march can see by itself."""
+        steps = int(self._progress["steps"])
+        return _solution(self._problem, self._effort, self.mesh, self._clock, steps)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(min(max(self._begin + self.age, self._span.earliest), self._span.latest))
+
+
 def march(
     problem: LineProblem,
     effort: LineEffort,
@@ -100,49 +182,27 @@ def march(
     mesh: Mesh = _POINT_MASS,
 ) -> Iterator[LineSolution]:
     """The law after each duration. Its `error` holds only what this march can see by itself."""
-    t0, last, given = problem.t0, durations[-1], mesh
-    mesh = mesh._replace(ends=mesh.ends.copy())
-    rounding = _JUMP.rounding * max(abs(t0), abs(t0 + last))
-    inner = [jump for jump in jumps if t0 + rounding < jump < t0 + last - rounding]
-    knots = [t0, *inner, t0 + last]
-    horizon, longest_step = _time_scales(problem, effort, knots, durations, rounding)
-    instant = _JUMP.instant * effort.tolerance * horizon
-    settling = _JUMP.settling * horizon if inner else horizon
-    progress = np.zeros(1, PROGRESS)[0]
-    may_restart = effort.extra_depth < _LIMITS.deepest_restart
-    progress["stranded_steps_left"] = _LIMITS.stranded_steps if may_restart else math.inf
-    waiting = list(durations)[::-1]
-    for begin, length, span in _spans(problem, effort, knots, last, instant):
-        progress["age"] = (
-            _JUMP.first_age * instant if span.fade_age else _first_age(problem, mesh, instant)
-        )
-        progress["log_step"] = float(begin != t0)
-        while waiting and progress["age"] < length:
-            wanted = waiting[-1] - span.begins <= length + rounding
-            goal, status = min(waiting[-1] - span.begins, length), Status.PAUSED
-            while status is Status.PAUSED and progress["work"] < _LIMITS.most_work:
-                stop_if_abandoned()
-                progress["pause_at"] = progress["work"] + _LIMITS.work_per_call
-                mesh, code = advance(
-                    problem, effort, _METHODS, mesh, progress, span, goal, settling, longest_step
-                )
-                status = Status(code)
-            age, steps = float(progress["age"]), int(progress["steps"])
-            clock = Clock(min(max(begin + age, span.earliest), span.latest))
+    marcher, waiting = Marcher(problem, effort, jumps, durations, mesh), list(durations)[::-1]
+    for length, span in marcher.spans():
+        while waiting and marcher.age < length:
+            wanted = waiting[-1] - span.begins <= length + marcher.rounding
+            status = marcher.advance_to(min(waiting[-1] - span.begins, length))
             if status is Status.EXHAUSTED:
-                final, elapsed = _solution(problem, effort, mesh, clock, steps), span.begins + age
-                yield from (_decayed(final, mesh, later - elapsed) for later in waiting[::-1])
+                final, elapsed = marcher.solution(), span.begins + marcher.age
+                yield from (_decayed(final, marcher.mesh, t - elapsed) for t in waiting[::-1])
                 return
             if status is Status.STRANDED:
-                deeper = effort._replace(extra_depth=effort.extra_depth + _LIMITS.deepening)
-                again = march(problem, deeper, jumps, durations, given)
+                again = march(problem, after_stranding(effort), jumps, durations, mesh)
                 yield from itertools.islice(again, len(durations) - len(waiting), None)
                 return
-            if status is not Status.ARRIVED:
-                raise _failure(problem, mesh, status, clock)
             if wanted:
                 waiting.pop()
-                yield _solution(problem, effort, mesh, clock, steps)
+                yield marcher.solution()
+
+
+def after_stranding(effort: LineEffort) -> LineEffort:
+    """The effort with which a stranded march begins again."""
+    return effort._replace(extra_depth=effort.extra_depth + _LIMITS.deepening)
 
 
 def _time_scales(
@@ -169,33 +229,40 @@ def _spans(
     t0 = before = problem.t0
     for begin, end in itertools.pairwise(knots):
         margin = min(_JUMP.margin * max(abs(begin), abs(end)), (end - begin) / 2)
-        if problem.time_dependent and 64 * margin < end - begin:
-            _check_margins(problem, effort, (begin, end), margin, duration)
+        check = functools.partial(_check_margin, problem, effort, (begin, end), margin, duration)
+        check(0)
+        # Two walls that close on each other are singular where they meet, but the mass is gone by
+        # then. So between absorbing walls, only a march that gets to the end is checked there.
+        if not all(problem.absorbing):
+            check(1)
         span = Span(begin - t0, begin + margin, end - margin, before, instant * (begin != t0))
         yield begin, (duration if end == knots[-1] else end - t0) - span.begins, span
+        if all(problem.absorbing):
+            check(1)
         before = span.latest
 
 
-def _check_margins(
+def _check_margin(
     problem: LineProblem,
     effort: LineEffort,
     knots: tuple[float, float],
     margin: float,
     duration: float,
+    side: int,
 ) -> None:
     """Coefficients are held still within `margin` of a knot. One like t**-0.9 does much there."""
+    if not (problem.time_dependent and 64 * margin < knots[1] - knots[0]):
+        return
 
     def drift_and_diffusivity(time: float) -> Array:
         a, q = probe(problem, np.zeros(1), Clock(time))[:2, 0]
         return np.array([a * q, a])
 
+    knot, inward = knots[side], margin * (1 - 2 * side)
     variance = 2 * duration * drift_and_diffusivity(sum(knots) / 2)[1]
-    for knot, inward in zip(knots, (margin, -margin), strict=True):
-        change = np.abs(
-            drift_and_diffusivity(knot + inward) - drift_and_diffusivity(knot + 4 * inward)
-        )
-        if (change * margin > effort.tolerance * np.array([math.sqrt(variance), variance])).any():
-            raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
+    change = np.abs(drift_and_diffusivity(knot + inward) - drift_and_diffusivity(knot + 4 * inward))
+    if (change * margin > effort.tolerance * np.array([math.sqrt(variance), variance])).any():
+        raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
 
 
 def _first_age(problem: LineProblem, mesh: Mesh, instant: float) -> float:

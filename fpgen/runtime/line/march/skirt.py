@@ -31,7 +31,6 @@ class SkirtPanels(NamedTuple):
     """Lengths are in v, so in e-folds of the distance to the wall."""
 
     first: float = 2.5  # short, since the coefficients are furthest from their limits at the cut
-    longest_skirt: float = 250.0  # by then they are at their limits, and y takes its limit too
     shortest_skirt: float = 1e-3  # a cut at the very end of the coefficients' reach still has one
     stretch: float = 1.3  # the last panel may be this much longer, so that no sliver is left
     stiff: float = 100.0  # of decay · length; collocation then leaves an edge's error undamped
@@ -39,22 +38,25 @@ class SkirtPanels(NamedTuple):
 
 _PANELS = SkirtPanels()
 
+FULL_SKIRT = 250.0
+"""By this distance the coefficients are at their limits, and y takes its limit too."""
+BRIEF_SKIRT = 7.0
+"""Two panels. Before most walls they give the same number as the full length does."""
+
 
 @internal
 def skirt(
-    problem: LineProblem, side: int, cut: float, clock: Clock, widening: float
+    problem: LineProblem, side: int, cut: float, clock: Clock, widening: float, longest: float
 ) -> tuple[float, Array, Array]:
-    """Solve the skirt beyond `cut`, on panels that each grow by the factor `widening`.
+    """Solve the skirt beyond `cut`, up to `longest`, on panels that grow by `widening`.
 
     Returns a number, the panels' distances from the cut, and the log density on their nodes less
     its value at the cut. The number is the flow (absorbing) or the skirt's mass (reflecting), for
     each unit of density at the cut.
     """
     outward = 2.0 * side - 1.0
-    room = max(
-        min(outward * (problem.reach[side] - cut), _PANELS.longest_skirt), _PANELS.shortest_skirt
-    )
-    distances = np.zeros(int(_PANELS.longest_skirt / _PANELS.first) + 2)
+    room = max(min(outward * (problem.reach[side] - cut), longest), _PANELS.shortest_skirt)
+    distances = np.zeros(int(longest / _PANELS.first) + 2)
     panels, length = 0, _PANELS.first
     while distances[panels] < room:
         last = distances[panels] + _PANELS.stretch * length > room

@@ -34,6 +34,7 @@ from fpgen.runtime.line.march.mesh import (
 from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import SPREADING, VELOCITY, Motion, shift_of, speed_of
 from fpgen.runtime.line.march.problem import (
+    Clock,
     LineCoefficients,
     LineEffort,
     LineProblem,
@@ -42,7 +43,7 @@ from fpgen.runtime.line.march.problem import (
     coefficients,
 )
 from fpgen.runtime.line.march.products import add_to_nodes, slope_at_points, to_nodes, to_points
-from fpgen.runtime.line.march.skirt import skirt
+from fpgen.runtime.line.march.skirt import BRIEF_SKIRT, FULL_SKIRT, skirt
 from fpgen.runtime.line.march.stage import (
     solve_stage,
 )
@@ -64,6 +65,8 @@ from fpgen.runtime.line.march.workspace import (
     new_workspace,
 )
 
+_SAME_SKIRT = 0.01
+"""Of the tolerance."""
 _TIME_SLACK = 10.0
 """The estimate is of the embedded method's error, which is far larger than the step's own."""
 _STIFFNESS_SCALE = 0.05
@@ -100,6 +103,7 @@ def take_step(
         rate = _end_rate(problem.absorbing, ends, side, work, INITIAL, panels)
         end_slopes[0, side] = age * log_step * rate
 
+    skirt_lengths = np.full(2, FULL_SKIRT)
     for index in range(1, stages):
         duration = age * math.expm1(method.times[index] * log_step)
         time_step, diagonal = (age + duration) * log_step, method.weights[index, index]
@@ -119,8 +123,10 @@ def take_step(
         for side in range(2):
             if ends[side].attached:
                 if problem.time_dependent:
-                    cut = edges[side * panels]
-                    ends[side].skirt = skirt(problem, side, cut, clock, SKIRT_WIDENING)[0]
+                    cut, length = edges[side * panels], skirt_lengths[side]
+                    ends[side].skirt = skirt(problem, side, cut, clock, SKIRT_WIDENING, length)[0]
+                    if index == 1 and _is_brief(problem, effort, side, cut, clock, ends):
+                        skirt_lengths[side] = BRIEF_SKIRT
                 if not problem.absorbing[side]:
                     _update_capacity(ends, mesh.ends, side, method.weights, end_slopes, index, step)
                 _close_at_wall(motion.closure, ends, side, problem.absorbing[side])
@@ -145,6 +151,15 @@ def take_step(
         if problem.absorbing[side]:
             error = max(error, _advance_atom(effort, method, ends, side, end_slopes))
     return Mesh(edges, fields, ends), error / _TIME_SLACK
+
+
+@internal
+def _is_brief(
+    problem: LineProblem, effort: LineEffort, side: int, cut: float, clock: Clock, ends: Ends
+) -> bool:
+    """Whether a brief skirt will do for the rest of a step. Full ones cost most of its time."""
+    brief = skirt(problem, side, cut, clock, SKIRT_WIDENING, BRIEF_SKIRT)[0]
+    return bool(abs(brief / ends[side].skirt - 1.0) < _SAME_SKIRT * effort.tolerance)
 
 
 @bare

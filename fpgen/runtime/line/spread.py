@@ -1,0 +1,115 @@
+"""The law at one time, from a start that is a distribution. The march begins from its density."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from fpgen.errors import AccuracyError, InputError
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.distributions import Distribution
+from fpgen.runtime.line.hidden.prior import check_prior, prior_density
+from fpgen.runtime.line.interpolant import cells_of
+from fpgen.runtime.line.interpolated_law import InterpolatedLaw
+from fpgen.runtime.line.mapping import coordinates, mapping_at, points
+from fpgen.runtime.line.march.fitting import fitted_mesh
+from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem
+from fpgen.runtime.line.march.result import finish
+from fpgen.runtime.line.march.run import LineSolution, MarchFailed
+from fpgen.runtime.line.model import LineModel
+from fpgen.runtime.line.solution import PROMISED_DEPTH, solve
+from fpgen.runtime.line.tails import Tail
+from fpgen.runtime.line.transition import MARCH
+
+_MASS_SLACK = 30.0
+"""A mesh whose mass is off by more tolerances than this has missed a part of the start."""
+_DEEPEST_START = 600.0
+"""A distribution's quantiles are known down to the smallest float, which is e^-745."""
+
+
+class SpreadTransition(InterpolatedLaw):
+    _scheme = MARCH
+
+    def __init__(self, model: LineModel, start: Any, t0: float, t: float, tol: float) -> None:
+        """`start` is a `Distribution`, or what a scheme gave a 1-D `Law`."""
+        self._start, self._t0, self._duration = start, t0, t - t0
+        geometry = model.geometry(t0, t)
+        self._start_atoms = np.zeros(2)
+        for state, mass in getattr(start, "atoms", {}).items():
+            sides = [side for side in (0, 1) if geometry.walls[side].kind == "absorbing"]
+            if held := [side for side in sides if model.domain[side] == state]:
+                self._start_atoms[held] = mass
+            elif mass > 0.01 * tol:
+                raise InputError(
+                    f"The law x0 has an atom of {mass:.3g} at {state:g}, which is not an absorbing "
+                    f"wall of {model.name}. Use paths, which takes any law, or weigh a transition "
+                    "from that point yourself."
+                )
+        stuck_on = model.domain[int(np.argmax(self._start_atoms))]
+        is_stuck = getattr(start, "is_stuck", False)
+        super().__init__(model, geometry, tol, stuck_on if is_stuck else None)
+
+    def _solve(self, depth: float) -> LineSolution:
+        if depth > PROMISED_DEPTH:
+            raise AccuracyError("The far tails of a start distribution are not known.")
+        depth, model, start = min(depth, _DEEPEST_START), self.model, self._start
+        prior = start if isinstance(start, Distribution) else _FreePart(start, depth)
+        check_prior(model, prior, self.tol)
+        median, mapping = float(prior.quantiles(np.array([0.5]), 0)[0]), self.geometry.mapping
+        if math.isinf(model.lo) and math.isinf(model.hi):
+            mapping = mapping_at(model.lo, model.hi, median, mapping.scale)
+        first_mesh = functools.partial(self._first_mesh, prior)
+        durations = [self._duration]
+        return solve(
+            model, self.geometry, mapping, self._t0, durations, self.tol, depth, start=first_mesh
+        )[0]
+
+    def _first_mesh(self, prior: Distribution, problem: LineProblem, effort: LineEffort) -> Mesh:
+        density, edges, attached = prior_density(prior, problem, effort, self._duration)
+        slack = _MASS_SLACK * effort.tolerance
+        if isinstance(prior, _FreePart):
+            x = prior.joints[(prior.joints > self.model.lo) & (prior.joints < self.model.hi)]
+            joints = coordinates(problem.mapping, x)[0]
+            edges = np.union1d(edges, joints[(joints > edges[0]) & (joints < edges[-1])])
+            slack += _MASS_SLACK * self._start.diagnostics.error
+        clock = Clock(self._t0)
+        mesh, peak = fitted_mesh(problem, effort, density, edges, attached, clock)
+        cells = cells_of(finish(problem, effort, mesh, clock)[0])
+        log_mass = cells.log_scale + math.log(cells.cumulative[-1])
+        if not abs(peak + log_mass) < slack:
+            raise MarchFailed("the start distribution piles up too closely against a wall", False)
+        free = prior.mass if isinstance(prior, _FreePart) else 1.0
+        total = free + self._start_atoms.sum()
+        mesh.log[:] += math.log(free / total) - log_mass
+        mesh.ends["atom"] = self._start_atoms / total
+        return mesh
+
+
+class _FreePart(Distribution):
+    """What a solved law has between its atoms, scaled to a mass of one."""
+
+    def __init__(self, law: InterpolatedLaw, depth: float) -> None:
+        # One solution serves everywhere, since two would differ by a jump where they meet.
+        self._solution = solution = law.solution(depth)
+        self._tails = Tail(solution.interpolant, 0), Tail(solution.interpolant, 1)
+        self.mass, self.support = math.exp(solution.log_mass), list(law.domain)
+        self.joints = points(solution.mapping, solution.interpolant.edges)[0]
+        self.logpdf = self._logpdf
+        self.cdf, self.sf = (functools.partial(self._beyond, side=side) for side in (0, 1))
+
+    def quantiles(self, tails: Array, side: int) -> Array:
+        v = self._tails[side].point(np.log(tails) + self._solution.log_mass)
+        return points(self._solution.mapping, v)[0]
+
+    def _logpdf(self, x: Array) -> Array:
+        result, inside = np.full(x.shape, -np.inf), (x > self.support[0]) & (x < self.support[1])
+        result[inside] = self._solution.logpdf(x[inside])[0] - self._solution.log_mass
+        return result
+
+    def _beyond(self, x: float, side: int) -> float:
+        if not self.support[0] < x < self.support[1]:
+            return float((x <= self.support[0]) == bool(side))
+        v = coordinates(self._solution.mapping, np.array([x]))[0]
+        return math.exp(self._tails[side].log_mass(v)[0] - self._solution.log_mass)

@@ -1,0 +1,1 @@
+"""What follows by quadrature when the coefficients do not depend on time."""
