@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fpgen.api.process import Process
     from fpgen.api.solver import Solver
     from fpgen.codegen.driver import build, generate
-    from fpgen.inference.observations import Binomial, Gaussian
+    from fpgen.inference.observations import Binomial, Gaussian, Observed, Poisson
     from fpgen.symbolic.model import Diffusion
     from fpgen.symbolic.pde import RatioPDE, derive
 
@@ -36,7 +36,9 @@ __all__ = [
     "Law",
     "Mismatch",
     "ModelError",
+    "Observed",
     "Passage",
+    "Poisson",
     "Process",
     "RatioPDE",
     "Solver",
@@ -54,7 +56,9 @@ _HOMES = {
     "Fit": "fpgen.api.fit",
     "Gaussian": "fpgen.inference.observations",
     "Law": "fpgen.api.law",
+    "Observed": "fpgen.inference.observations",
     "Passage": "fpgen.api.passage",
+    "Poisson": "fpgen.inference.observations",
     "Process": "fpgen.api.process",
     "RatioPDE": "fpgen.symbolic.pde",
     "Solver": "fpgen.api.solver",

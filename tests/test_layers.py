@@ -21,6 +21,7 @@ LAYERS = [
     "symbolic",
     "stored",
     "api",
+    "plot_fits",
     "plot",
     "inference",
     "runtime.ratio",

@@ -1,12 +1,24 @@
 """What a fit returns."""
 
 import math
+import pickle
 import warnings
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fpgen import plot_fits
+from fpgen.errors import InputError
+from fpgen.inference.exact_series import ExactSeries
 from fpgen.inference.fitting import Maximum
+from fpgen.inference.likelihood import Series, as_series
 from fpgen.pickling import PublicCall
+from fpgen.runtime.base.arguments import as_generator
+from fpgen.runtime.base.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,7 +26,7 @@ class Fit:
     """A maximum-likelihood fit. Printing it gives a table."""
 
     params: dict[str, float]
-    """Every parameter, the fixed ones too, so that `solver(**fit.params)` is `fit.process`."""
+    """Every parameter, the fixed ones too, and any unknown noise of the observations."""
     stderr: dict[str, float]
     """For each fitted parameter, from the observed information.
 
@@ -29,11 +41,46 @@ class Fit:
     """The model at the estimates, or None after `fpgen.maximize`."""
     covariance: Any = field(default=None, compare=False)
     """Of the estimates, as a matrix in the order of `stderr`."""
+    _call: dict[str, Any] | None = field(default=None, compare=False)
+    """The arguments that give `loglik`, from which the residuals follow."""
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. Of models fitted to the same data, the lowest is preferred."""
         return 2 * len(self.stderr) - 2 * self.loglik
+
+    def residuals(self, rng: Any = 0) -> Array:
+        """The normal score of each observation given those before it, in the shape of the data.
+
+        Under the model they are independent and standard normal. A gap has NaN, and so has the
+        state on which a series is conditioned. `rng` spreads out counts and absorbed states.
+        """
+        from fpgen.inference.residuals import step_scores
+
+        series, tol = self._series()
+        if isinstance(series, ExactSeries):
+            return step_scores(series, self.process, tol, as_generator(rng))
+        return series.residuals(self.process._model, tol, self.params, as_generator(rng))
+
+    def plot(self) -> "Figure":
+        """The data, and the residuals: in time, against a normal law, and their autocorrelation."""
+        series, model = self._series()[0], self.process._model
+        seen = (
+            series.data if isinstance(series, ExactSeries) else series.estimates(model, self.params)
+        )
+        shape = -1, series.times.size, len(model.kernels.states)
+        arrays = np.reshape(seen, shape), self.residuals().reshape(shape)
+        return plot_fits.fit_diagnostics(series.times, *arrays, repr(model), model.kernels.states)
+
+    def _series(self) -> tuple[Series, float]:
+        if self._call is None:
+            raise InputError(
+                "This fit holds no data, so it has no residuals. It came from fpgen.maximize, or "
+                "from a pickle that did not store them. Call solver.fit on the data."
+            )
+        arguments = dict(self._call)
+        tol = arguments.pop("tol")
+        return as_series(self.process._model.kernels, **arguments), tol
 
     def __repr__(self) -> str:
         width = max(len(name) for name in ["parameter", *self.params])
@@ -55,7 +102,12 @@ class Fit:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PublicCall("Fit"), tuple(getattr(self, each.name) for each in fields(self))
+        *results, call = (getattr(self, each.name) for each in fields(self))
+        try:
+            pickle.dumps(call)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            call = None  # a lambda in the data must not cost the user the estimates
+        return PublicCall("Fit"), (*results, call)
 
     def _digits(self, name: str) -> int:
         """Six, or as many as it takes to reach the standard error."""
@@ -67,10 +119,19 @@ class Fit:
         return f"{self.stderr[name]:.3g}" if name in self.stderr else "fixed"
 
 
-def fit_of(best: Maximum, params: dict[str, float], process: Any) -> Fit:
+def fit_of(
+    best: Maximum, params: dict[str, float], process: Any = None, call: dict[str, Any] | None = None
+) -> Fit:
     """Wrap the end of a search, and warn the public call's caller if it did not converge."""
     if not best.converged:
         warnings.warn(best.message, RuntimeWarning, stacklevel=3)
     return Fit(
-        params, best.stderr, best.loglik, best.converged, best.message, process, best.covariance
+        params,
+        best.stderr,
+        best.loglik,
+        best.converged,
+        best.message,
+        process,
+        best.covariance,
+        call,
     )

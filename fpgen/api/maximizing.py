@@ -51,7 +51,7 @@ def maximize(
     best = find_maximum(
         evaluate, guesses, limits, _NOISE, lambda _: "Pass a start at which it is finite."
     )
-    return fit_of(best, given | held | best.values, None)
+    return fit_of(best, given | held | best.values)
 
 
 def _named(argument: str, given: Any) -> dict[str, Any]:

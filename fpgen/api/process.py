@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 import operator
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,9 @@ from fpgen.runtime.base.arguments import (
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.model.bound import BoundModel
+
+if TYPE_CHECKING:
+    from fpgen.api.smoothed import Smoothed
 
 Model = TypeVar("Model", bound=BoundModel)
 
@@ -110,15 +113,35 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         x0: Any = None,
         t0: float | None = None,
         tol: float | None = None,
-    ) -> float:
+    ) -> Any:
         """The log-likelihood of a series, with each observation's term held to `tol`.
 
         `data` is an array of states, in which NaN is a gap, and the result is conditional on the
-        first. Or it is `fpgen.Binomial` or `fpgen.Gaussian`, for a hidden path that starts from
-        `x0`, a point or a scipy distribution, at `t0`, which is `times[0]` by default.
+        first. Or it is `fpgen.Binomial`, `Gaussian`, `Poisson` or `Observed`, for a hidden path
+        that starts from `x0`, a point or a scipy distribution, at `t0` (`times[0]` by default).
+        Leading axes of `data` are independent series, and give an array of that shape.
         """
         series = as_series(self._model.kernels, times, data, x0, t0)
-        return series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol))
+        each = series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol), {})
+        return each if each.ndim else float(each)
+
+    def smooth(
+        self,
+        times: ArrayLike,
+        data: Any,
+        *,
+        x0: Any,
+        t0: float | None = None,
+        tol: float | None = None,
+    ) -> "Smoothed":
+        """The law of a hidden 1-D path at `times`, given all the data, from `loglik`'s arguments.
+
+        The result has `mean()`, `variance()`, `icdf(q)`, `sample(n)` and `plot()`. To see the path
+        between observations, add times at which the data are NaN.
+        """
+        from fpgen.api.smoothed import Smoothed
+
+        return Smoothed(self, times, data, x0, t0, as_tolerance(tol, self._default_tol))
 
     def paths(
         self, x0: Any, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None

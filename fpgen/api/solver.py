@@ -77,31 +77,41 @@ class Solver:
     ) -> Fit:
         """Maximise `process.loglik(times, data, x0=x0, t0=t0, tol=tol)`, from the guess `start`.
 
-        Parameters in `fixed` keep their values. A fit that does not converge warns, and returns the
-        best point that it found with `converged` false and the reason in `message`.
+        Parameters in `fixed` keep their values. Many series share the parameters, and their sum is
+        maximised. A fit that does not converge warns, and returns the best point that it found with
+        `converged` false and the reason in `message`.
         """
         series = as_series(self._kernels, times, data, x0, t0)
         tolerance = as_tolerance(tol, _classes_for(self._kernels)[0]._default_tol)
-        guesses, held = self._by_name("start", start), self._by_name("fixed", fixed)
-        guesses = {name: guesses[name] for name in self._free_names(guesses, held)}
+        extra = [series.unknown] if series.unknown and series.unknown not in self.parameters else []
+        names = [*self.parameters, *extra]
+        guesses, held = self._by_name("start", start, names), self._by_name("fixed", fixed, names)
+        guesses = {name: guesses[name] for name in self._free_names(guesses, held, names)}
+        held = {name: as_number(name, value) for name, value in held.items()}
         if not series.size:
             raise InputError(
                 "Every row of data is a gap, so there is nothing to fit. Pass some data."
             )
 
-        def arguments(values: Values) -> tuple[Any, Any, float]:
-            process = self(**held, **values)
-            return process._model, process.logpdf, tolerance
+        def bound(values: Values) -> tuple[Process, Values]:
+            values = held | values
+            others = {name: values.pop(name) for name in extra}
+            return self(**values), others
+
+        def arguments(values: Values) -> tuple[Any, Any, float, Values]:
+            process, others = bound(values)
+            return process._model, process.logpdf, tolerance, others
 
         best = find_maximum(
-            lambda values: series.loglik(*arguments(values)),
+            lambda values: sum(series.loglik(*arguments(values)).ravel().tolist()),
             guesses,
-            self._by_name("bounds", bounds),
+            self._by_name("bounds", bounds, names),
             _TYPICAL_ERROR * tolerance * series.size,
             lambda values: series.culprit(*arguments(values)),
         )
-        process = self(**held, **best.values)
-        return fit_of(best, process.parameters, process)
+        process, others = bound(best.values)
+        call = {"times": series.times, "data": series.data, "x0": x0, "t0": t0, "tol": tolerance}
+        return fit_of(best, process.parameters | others, process, call)
 
     def simulate(
         self,
@@ -130,22 +140,24 @@ class Solver:
         normalised = {unicodedata.normalize("NFKC", name): name for name in self.parameters}
         return normalised | {name: name for name in self.parameters}
 
-    def _by_name(self, argument: str, given: Any) -> dict[str, Any]:
+    def _by_name(self, argument: str, given: Any, names: list[str]) -> dict[str, Any]:
         """Keyed by the model's own spelling of each name. A key may be a sympy symbol."""
         if given is None:
             return {}
-        known = f"The parameters of {self._kernels.name} are {', '.join(self.parameters)}."
+        known = f"The parameters of {self._kernels.name} are {', '.join(names)}."
         if not hasattr(given, "items"):
             raise InputError(f"{argument}={given!r} is not a dict. Key it by name. {known}")
-        spellings = self._spellings()
+        spellings = {name: name for name in names} | self._spellings()
         for key, _ in given.items():
             if str(key) not in spellings:
                 raise InputError(f"{argument} names {key}, which is not a parameter. {known}")
         return {spellings[str(key)]: value for key, value in given.items()}
 
-    def _free_names(self, start: dict[str, Any], fixed: dict[str, Any]) -> list[str]:
+    def _free_names(
+        self, start: dict[str, Any], fixed: dict[str, Any], names: list[str]
+    ) -> list[str]:
         """A name in both `start` and `fixed` is fixed, so that one start serves nested models."""
-        names = [name for name in self.parameters if name not in fixed]
+        names = [name for name in names if name not in fixed]
         if missing := [name for name in names if name not in start]:
             raise InputError(
                 f"There is no value for {', '.join(missing)}. Give each parameter a first guess in "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fpgen.errors import InputError
-from fpgen.runtime.base.arguments import as_array, holds_masked
+from fpgen.runtime.base.arguments import as_array, as_number, as_times, holds_masked
 from fpgen.runtime.base.arrays import Array
 
 
@@ -30,3 +30,10 @@ def refuse_rows(name: str, values: Array, wrong: Any, reason: str) -> None:
     if np.any(wrong):
         index = np.argwhere(wrong)[0].tolist()
         raise InputError(f"{name}{index}={values[tuple(index)]:.15g} {reason}")
+
+
+def as_observation_times(times: Any, ties: bool) -> Array:
+    """One time is enough here, since the start may be given apart."""
+    if np.size(times) == 1:
+        return np.array([as_number("times", times)])
+    return as_times(times, ties=ties).copy()

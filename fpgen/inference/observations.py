@@ -1,33 +1,92 @@
-"""Noisy views of a hidden 1-D path."""
+"""Noisy views of a hidden 1-D path.
 
+Each holds its values with time on the last axis. Any axes before it are independent series.
+"""
+
+import abc
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.special import betaln, xlogy
+from numpy.typing import ArrayLike
+from scipy import special
 
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, refuse_rows
-from fpgen.runtime.base.arrays import Array
+from fpgen.inference.peaks import located_peaks
+from fpgen.pickling import PublicCall
+from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.line.hidden.evidence import PLAUSIBLE_DEPTH, Peaks
+
+Domain = tuple[float, float]
+
+_TAIL = math.exp(-PLAUSIBLE_DEPTH)
 
 
-class Binomial:
-    """`counts[i]` copies of an allele in a sample of `sizes[i]`, drawn at the hidden frequency.
+class Observations(abc.ABC):
+    """An observation is a value and a setting, such as a count and the size of its sample.
 
-    `sizes` may be one number. A row with a NaN, or with a size of 0, is a gap.
+    The methods take columns of each. `states` holds x and its distances to the two ends of the
+    domain, which keep their digits where x has rounded onto an end.
     """
+
+    _is_smooth: ClassVar[bool] = True
+    _is_discrete: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def _columns(self) -> tuple[Array, Array]:
+        """The values and the settings, in one shape."""
+
+    @property
+    def _unknown(self) -> str | None:
+        """The name of a parameter by which every setting is multiplied."""
+        return None
+
+    def _informative(self) -> Mask:
+        values, settings = self._columns
+        return ~np.isnan(values) & (settings > 0)
+
+    def _check_domain(self, domain: Domain) -> None:
+        return
+
+    @abc.abstractmethod
+    def _log_likelihood(
+        self, value: Array, setting: Array, states: Array, domain: Domain
+    ) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
+        """Of the chance of a value below this one (side 0), or above it (side 1)."""
+
+    @abc.abstractmethod
+    def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks: ...
+
+    def __len__(self) -> int:
+        return int(self._columns[0].shape[-1])
+
+    def __repr__(self) -> str:
+        series = math.prod(self._columns[0].shape[:-1])
+        many = f", in {series} series" if series > 1 else ""
+        return f"<{type(self).__name__} observations at {len(self)} times{many}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PublicCall(type(self).__name__), self._columns
+
+
+class Binomial(Observations):
+    """`counts[..., i]` copies of an allele in a sample of `sizes[..., i]`, at the hidden frequency.
+
+    `sizes` is broadcast to the shape of `counts`. A NaN in either, or a size of 0, is a gap.
+    """
+
+    _is_discrete = True
 
     def __init__(self, counts: ArrayLike, sizes: ArrayLike) -> None:
         self._counts, self._sizes = _paired("counts", counts, "sizes", sizes)
         for name, values in (("counts", self._counts), ("sizes", self._sizes)):
-            refuse_rows(
-                name,
-                values,
-                (values < 0) | np.isinf(values) | (np.floor(values) < values),
-                "is not a whole number, 0 or more. Pass numbers of copies, not frequencies.",
-            )
+            _refuse_unless_whole(name, values, "Pass numbers of copies, not frequencies.")
         refuse_rows(
             "counts",
             self._counts,
@@ -35,98 +94,218 @@ class Binomial:
             "is more than the size of its sample. Pass the counts first, and sizes in chromosomes.",
         )
 
-    def __len__(self) -> int:
-        return self._counts.size
+    @property
+    def _columns(self) -> tuple[Array, Array]:
+        return self._counts, self._sizes
 
-    def __repr__(self) -> str:
-        return f"<Binomial counts at {len(self)} times>"
-
-    def _informative(self) -> NDArray[np.bool_]:
-        return ~np.isnan(self._counts) & (self._sizes > 0)
-
-    def _rows(self, domain: tuple[float, float]) -> list[Any]:
-        lo, hi = domain
-        if lo < 0 or hi > 1:
+    def _check_domain(self, domain: Domain) -> None:
+        if domain[0] < 0 or domain[1] > 1:
             raise InputError(
-                f"Binomial counts need a hidden frequency, but the model's domain is [{lo:g}, "
-                f"{hi:g}]. Declare the model with domain=(0, 1)."
+                f"Binomial counts need a hidden frequency, but the model's domain is "
+                f"[{domain[0]:g}, {domain[1]:g}]. Declare the model with domain=(0, 1)."
             )
-        pairs = np.column_stack([self._counts, self._sizes])[self._informative()]
-        return [_Count(count, size, lo, hi) for count, size in pairs.tolist()]
+
+    def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
+        others = setting - value
+        ways = -np.log1p(setting) - special.betaln(value + 1, others + 1)
+        share, rest = domain[0] + states[1], (1 - domain[1]) + states[2]
+        return np.asarray(ways + special.xlogy(value, share) + special.xlogy(others, rest))
+
+    def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
+        count, share = (value, x) if side else (setting - value, 1 - x)
+        tail = special.betainc(count + 1, np.maximum(setting - count, 1), share)
+        return _log(np.where(count < setting, tail, 0.0))
+
+    def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
+        """Of the likelihood, read as a beta law."""
+        ones, others = value + 1, setting - value + 1
+        centre = ones / (setting + 2)
+        lowest = np.where(ones > 2, special.betaincinv(ones, others, _TAIL), 0.0)
+        highest = 1 - np.where(others > 2, special.betaincinv(others, ones, _TAIL), 0.0)
+        return Peaks(centre, np.sqrt(centre * (1 - centre) / (setting + 3)), lowest, highest)
 
 
-class Gaussian:
-    """`values[i]` is the hidden state plus independent normal noise of standard deviation `sd`.
+class Gaussian(Observations):
+    """`values[..., i]` is the hidden state plus normal noise of standard deviation `sd`.
 
-    `sd` is one number, or one for each value. A value of NaN is a gap.
+    `sd` is broadcast to the shape of `values`. Or it is a name, such as "noise", which `fit` then
+    treats as one more parameter. A value of NaN is a gap.
     """
 
-    def __init__(self, values: ArrayLike, sd: ArrayLike) -> None:
-        self._values, self._sd = _paired("values", values, "sd", sd)
-        refuse_rows(
-            "values", self._values, np.isinf(self._values), "is not finite. Mark a gap with NaN."
-        )
+    def __init__(self, values: ArrayLike, sd: ArrayLike | str) -> None:
+        self._name = sd if isinstance(sd, str) else None
+        if self._name is not None and not self._name.isidentifier():
+            raise InputError(f'sd={sd!r} is not a number or a name. Pass one such as sd="noise".')
+        self._values, self._sd = _paired("values", values, "sd", 1.0 if self._name else sd)
+        _refuse_infinite(self._values)
         refuse_rows(
             "sd",
             self._sd,
-            self._informative() & ~((self._sd > 0) & np.isfinite(self._sd)),
+            ~np.isnan(self._values) & ~((self._sd > 0) & np.isfinite(self._sd)),
             "is not a finite number above 0. If the states are exact, pass them as a plain array.",
         )
 
-    def __len__(self) -> int:
-        return self._values.size
+    @property
+    def _columns(self) -> tuple[Array, Array]:
+        return self._values, self._sd
 
-    def __repr__(self) -> str:
-        return f"<Gaussian measurements at {len(self)} times>"
+    @property
+    def _unknown(self) -> str | None:
+        return getattr(self, "_name", None)  # the first release pickled no name
 
-    def _informative(self) -> NDArray[np.bool_]:
-        return ~np.isnan(self._values)
-
-    def _rows(self, domain: tuple[float, float]) -> list[Any]:
-        pairs = np.column_stack([self._values, self._sd])[self._informative()]
-        return [_Measurement(value, sd) for value, sd in pairs.tolist()]
-
-
-@dataclass(frozen=True)
-class _Count:
-    count: float
-    size: float
-    lo: float
-    hi: float
-
-    def log_likelihood(self, x: Array, below: Array, above: Array) -> Array:
-        """From the distances to the ends, which keep their digits where x has rounded to 1."""
-        others = self.size - self.count
-        ways = -math.log1p(self.size) - betaln(self.count + 1, others + 1)
-        return ways + xlogy(self.count, self.lo + below) + xlogy(others, (1 - self.hi) + above)
-
-    def hint(self) -> tuple[float, float]:
-        """The mean and spread of the likelihood, read as a beta law. They avoid the walls."""
-        centre = (self.count + 1) / (self.size + 2)
-        return centre, math.sqrt(centre * (1 - centre) / (self.size + 3))
-
-
-@dataclass(frozen=True)
-class _Measurement:
-    value: float
-    sd: float
-
-    def log_likelihood(self, x: Array, below: Array, above: Array) -> Array:
+    def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
         with np.errstate(over="ignore"):
-            squares = np.square((x - self.value) / self.sd)
-        return -squares / 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+            squares = np.square((states[0] - value) / setting)
+        return np.asarray(-squares / 2 - np.log(setting * math.sqrt(2 * math.pi)))
 
-    def hint(self) -> tuple[float, float]:
-        return self.value, self.sd
+    def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
+        return np.asarray(special.log_ndtr((2 * side - 1) * (x - value) / setting))
+
+    def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
+        # A value outside the domain is likeliest on the wall, and falls faster from there.
+        centre = np.clip(value, *domain)
+        reach = math.sqrt(2 * PLAUSIBLE_DEPTH) * setting
+        return Peaks(centre, setting, centre - reach, centre + reach)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PublicCall("Gaussian"), (self._values, self._unknown or self._sd)
+
+
+class Poisson(Observations):
+    """`counts[..., i]` events, whose mean is `exposure[..., i]` times the hidden state.
+
+    `exposure` is broadcast to the shape of `counts`. A NaN, or an exposure of 0, is a gap.
+    """
+
+    _is_discrete = True
+
+    def __init__(self, counts: ArrayLike, exposure: ArrayLike = 1) -> None:
+        self._counts, self._exposure = _paired("counts", counts, "exposure", exposure)
+        _refuse_unless_whole("counts", self._counts, "Pass numbers of events, not rates.")
+        refuse_rows(
+            "exposure",
+            self._exposure,
+            (self._exposure < 0)
+            | np.isinf(self._exposure)
+            | (self._exposure == 0) & (self._counts > 0),
+            "cannot give its count. Pass a finite exposure above 0, or NaN for a gap.",
+        )
+
+    @property
+    def _columns(self) -> tuple[Array, Array]:
+        return self._counts, self._exposure
+
+    def _check_domain(self, domain: Domain) -> None:
+        if domain[0] < 0:
+            raise InputError(
+                f"Poisson counts need a hidden rate, but the domain begins at {domain[0]:g}. "
+                "Declare it with domain=(0, None), or pass another link in fpgen.Observed."
+            )
+
+    def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
+        mean = setting * (domain[0] + states[1])
+        return np.asarray(special.xlogy(value, mean) - mean - special.gammaln(value + 1))
+
+    def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
+        if side:
+            return _log(special.gammainc(value + 1, setting * x))
+        return _log(np.where(value > 0, special.gammaincc(np.maximum(value, 1), setting * x), 0.0))
+
+    def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
+        """Of the likelihood, read as a gamma law."""
+        shape = value + 1
+        lowest = np.where(shape > 2, special.gammaincinv(shape, _TAIL), 0.0)
+        in_events = shape, np.sqrt(shape), lowest, special.gammainccinv(shape, _TAIL)
+        return Peaks(*(column / setting for column in in_events))
+
+
+class Observed(Observations):
+    """`values[..., i]` has the log density, or log probability, `logpdf(value, x)` at the state x.
+
+    `logpdf` is called with one number and a 1-D array of states, and returns an array like it.
+    It may have kinks and jumps, and be -inf. A value of NaN is a gap.
+
+    >>> Observed([0.3, 1.2], lambda value, x: -abs(value - x) - math.log(2))
+    <Observed observations at 2 times>
+    """
+
+    _is_smooth = False
+
+    def __init__(self, values: ArrayLike, logpdf: Callable[[float, Array], ArrayLike]) -> None:
+        if not callable(logpdf):
+            raise InputError(
+                f"logpdf={logpdf!r} is not a function. Pass one of a value and an array of states."
+            )
+        self._values, self._ones = _paired("values", values, "", 1.0)
+        _refuse_infinite(self._values)
+        self._logpdf = logpdf
+
+    @property
+    def _columns(self) -> tuple[Array, Array]:
+        return self._values, self._ones
+
+    def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
+        # A formula such as 0 · log(x) has no value on a wall, but has its limit just inside.
+        inside = np.nextafter(np.add(domain, [1e-300, -1e-300]), domain[::-1])
+        x = np.broadcast_to(np.clip(states[0], *inside), (len(value), states.shape[-1]))
+        logs, order = np.empty(x.shape), np.argsort(value[:, 0])
+        for rows in np.split(order, np.flatnonzero(np.diff(value[order, 0])) + 1):
+            if x[rows].size:
+                one, some = float(value[rows[0], 0]), x[rows].ravel()
+                logs[rows] = self._called(one, some).reshape(rows.size, -1)
+        if (wrong := np.argwhere(~(logs < np.inf))).size:
+            row, column = wrong[0]
+            raise InputError(
+                f"logpdf({value[row, 0]:g}, x) is {logs[row, column]} at x={x[row, column]:g}, "
+                "inside the model's domain. Return -inf where a value is impossible."
+            )
+        return logs
+
+    def _called(self, value: float, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            logs = np.asarray(self._logpdf(value, x), dtype=np.float64)
+        if logs.shape not in ((), x.shape):
+            raise InputError(
+                f"logpdf returned the shape {logs.shape} for {x.size} states. Return one log "
+                "density for each."
+            )
+        return np.broadcast_to(logs, x.shape)
+
+    def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
+        raise InputError(
+            "A residual needs the cdf of an observation, and Observed gives only its density. "
+            "Judge this fit by process.smooth, or by data simulated from process.paths."
+        )
+
+    def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
+        return located_peaks(self._called, value, domain)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PublicCall("Observed"), (self._values, self._logpdf)
+
+
+def _log(chances: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(chances)
+
+
+def _refuse_infinite(values: Array) -> None:
+    refuse_rows("values", values, np.isinf(values), "is not finite. Mark a gap with NaN.")
+
+
+def _refuse_unless_whole(name: str, values: Array, remedy: str) -> None:
+    wrong = (values < 0) | np.isinf(values) | (np.floor(values) < values)
+    refuse_rows(name, values, wrong, f"is not a whole number, 0 or more. {remedy}")
 
 
 def _paired(name: str, values: Any, other_name: str, other: Any) -> tuple[Array, Array]:
     first, second = np.atleast_1d(as_column(name, values)), as_column(other_name, other)
-    if first.ndim != 1 or not first.size:
+    if not first.size:
         raise InputError(f"{name} has the shape {first.shape}. Pass one value for each time.")
-    if second.shape not in ((), first.shape):
+    try:
+        return first, np.broadcast_to(second, first.shape)
+    except ValueError:
         raise InputError(
-            f"{other_name} has the shape {second.shape}, but there are {first.size} {name}. "
-            "Pass one number, or one for each."
-        )
-    return first, np.broadcast_to(second, first.shape)
+            f"{other_name} has the shape {second.shape}, but {name} has {first.shape}. "
+            "Pass one number, one for each time, or one for each value."
+        ) from None

@@ -90,3 +90,28 @@ def chain_loglik(generations, counts, sizes, s, population):
         return total
 
     return (4 * on_grid(800) - on_grid(400)) / 3
+
+
+def kalman_smoother(times, values, noise, start, t0, kappa, theta, sigma):
+    """Rauch-Tung-Striebel. Rows of the means, the variances, each state's covariance with the
+    next, and the standardised innovations."""
+    decays, sds = ou_step(np.diff(times, prepend=t0), kappa, sigma)
+    noise, size = np.broadcast_to(noise, len(values)), len(values)
+    predicted, filtered = np.empty((2, size, 2))
+    scores, links = np.full((2, size), np.nan)
+    mean, variance = start[0], start[1] ** 2
+    for k in range(size):
+        mean, variance = theta + (mean - theta) * decays[k], variance * decays[k] ** 2 + sds[k] ** 2
+        predicted[k] = mean, variance
+        if not np.isnan(values[k]):
+            total = variance + noise[k] ** 2
+            scores[k] = (values[k] - mean) / np.sqrt(total)
+            mean += variance / total * (values[k] - mean)
+            variance *= noise[k] ** 2 / total
+        filtered[k] = mean, variance
+    smoothed = filtered.copy()
+    for k in range(size - 2, -1, -1):
+        gain = filtered[k, 1] and filtered[k, 1] * decays[k + 1] / predicted[k + 1, 1]
+        smoothed[k] += (smoothed[k + 1] - predicted[k + 1]) * [gain, gain**2]
+        links[k] = gain * smoothed[k + 1, 1]
+    return *smoothed.T, links, scores

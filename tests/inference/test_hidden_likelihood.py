@@ -105,7 +105,7 @@ def test_fit_of_moths_in_samples_of_thousands():
         (lambda: Binomial([1, 2], [5, -5]), r"sizes\[1\]=-5"),
         (lambda: Binomial([1, 22], [5, 20]), r"counts\[1\]=22 is more than"),
         (lambda: Binomial([1, 2], [5, 5, 5]), r"sizes has the shape \(3,\)"),
-        (lambda: Binomial([[1, 2]], 5), r"counts has the shape \(1, 2\)"),
+        (lambda: Binomial([], 5), r"counts has the shape \(0,\)"),
         (lambda: Gaussian([1, 2], 0), r"sd\[0\]=0 .* plain array"),
         (lambda: Gaussian([1, np.inf], 1), r"values\[1\]=inf"),
         (lambda: NEUTRAL.loglik(GENERATIONS, HORSES), "Pass x0"),

@@ -117,3 +117,30 @@ def test_a_brownian_excursion():
         0, 0, np.linspace(0, 1, 11), 200_000, rng=7
     )
     assert_distributed_as(bridges[:, 5], stats.chi(3, scale=0.5), 5e-4)
+
+
+def test_few_bridges_at_many_times_under_strong_drift():
+    """Conditioning removes a constant drift, and leaves a Brownian bridge."""
+    times = np.append(np.linspace(0, 1, 51), [1.004, 1.3])
+    bridges = solver_of("40", "1")().bridges(0, 55, times, 4000, rng=8)
+    steps, left = np.diff(times)[:-1], 1.3 - times[:-2]
+    expected = (55 - bridges[:, :-2]) * steps / left
+    shocks = (np.diff(bridges)[:, :-1] - expected) / np.sqrt(steps * (1 - steps / left))
+    assert_distributed_as(shocks.ravel(), stats.norm(), 2e-4)
+    assert np.abs(shocks.mean(axis=0)).max() < 4.5 / np.sqrt(4000)
+
+
+def test_few_bridges_to_either_kind_of_wall():
+    generator, x = np.random.default_rng(9), np.linspace(0, 1, 2001)
+
+    def middles(process, *arguments):
+        return np.ravel(
+            [process.bridges(*arguments, 10_000, rng=generator)[:, 1] for _ in range(15)]
+        )
+
+    rate = 16 / -np.expm1(-0.8) + 16 / np.expm1(1.2)
+    reflected = middles(cir(2, 0.04, 0.5), 0, 0, [0, 0.4, 1])
+    assert_distributed_as(reflected, stats.gamma(0.64, scale=1 / rate), 2e-4)
+    law = wright_fisher(0).transition(0.3, 0.5)
+    fixed = middles(wright_fisher(0), 0.3, 1, [0, 0.5, 200])
+    assert_density(fixed, x, law.pdf(x) * x, law.atoms[1.0])

@@ -58,8 +58,8 @@ def as_number(name: str, value: Any) -> float:
     return number
 
 
-def as_times(times: Any) -> Array:
-    """At least two finite times, in increasing order."""
+def as_times(times: Any, ties: bool = False) -> Array:
+    """At least two finite times, in increasing order. With `ties`, neighbours may be equal."""
     _refuse_masked("times", times)
     head = times.ravel()[:1] if isinstance(times, np.ndarray) else times
     first = np.asarray(head, dtype=object).ravel()[:1].tolist()
@@ -78,13 +78,13 @@ def as_times(times: Any) -> Array:
         index = int(np.argmin(np.isfinite(array)))
         raise InputError(f"times[{index}] is {array[index]}. Every time must be finite.")
     steps = np.diff(array)
-    if (steps < 0).all():
+    if (steps <= 0).all() and steps.any():
         raise InputError("times are out of order: they run newest first. Reverse the rows.")
-    if (steps <= 0).any():
-        index = int(np.argmax(steps <= 0))
+    if (wrong := steps < 0 if ties else steps <= 0).any():
+        index = int(np.argmax(wrong))
         raise InputError(
             f"times are out of order: times[{index + 1}]={array[index + 1]} does not come after "
-            f"times[{index}]={array[index]}. Pass strictly increasing times."
+            f"times[{index}]={array[index]}. Pass {'' if ties else 'strictly '}increasing times."
         )
     return np.ascontiguousarray(array)
 

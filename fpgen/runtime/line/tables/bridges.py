@@ -4,6 +4,7 @@ A step from v to w is weighted by h(w), the density of going on from w to the en
 chance of it, for an absorbing wall). That needs no reversibility, so models may depend on time.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Hashable, Sequence
@@ -13,6 +14,8 @@ import numpy as np
 from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.line.basis import NODES, NODES_TO_POWERS
+from fpgen.runtime.line.hidden.bridges import bridge_interiors
+from fpgen.runtime.line.hidden.evidence import PathsUnsolved
 from fpgen.runtime.line.interpolant import Interpolant, cells_of, log_density, points_with_mass
 from fpgen.runtime.line.mapping import LINEAR
 from fpgen.runtime.line.march.run import LineSolution
@@ -30,6 +33,8 @@ from fpgen.runtime.line.tables.starts import (
 )
 from fpgen.runtime.line.tables.steps import StepLaw, StepTable
 
+_WORTH_A_TABLE = 10_000
+"""A step's table costs about as much as this many draws from shared elements."""
 _MOST_PIECES = 1_000
 _FLAT = np.zeros((2, 3))
 _ACROSS_A_PIECE = weights_at(np.linspace(-1, 1, 201), -1, 1)
@@ -59,11 +64,18 @@ def draw_bridges(
         if wall.kind == "natural" and x1 == end:
             raise InputError(
                 f"x1={x1} is a natural end of {model.name}, which no path reaches. "
-                "MeshEnd inside the domain."
+                "End inside the domain."
             )
-    if times.size > 2 and count:
-        runs = map(_Bridge(starts, x0, x1, times, tol).run_of, range(times.size - 2))
-        fill_steps(starts, runs, paths, generator)
+    if times.size == 2 or not count:
+        return paths
+    if count <= _WORTH_A_TABLE and not model.time_dependent:
+        with contextlib.suppress(PathsUnsolved):
+            paths[:, 1:-1] = bridge_interiors(
+                model, np.array([x0, x1]), times, count, tol, generator
+            )
+            return paths
+    runs = map(_Bridge(starts, x0, x1, times, tol).run_of, range(times.size - 2))
+    fill_steps(starts, runs, paths, generator)
     return paths
 
 

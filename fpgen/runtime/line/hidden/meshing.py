@@ -1,0 +1,160 @@
+"""Sizes the elements for hidden paths, at each of a sequence of ever finer resolutions."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.distributions import Distribution
+from fpgen.runtime.line.hidden.elements import Elements
+from fpgen.runtime.line.hidden.evidence import HiddenPaths, PathsUnsolved
+from fpgen.runtime.line.hidden.window import Surroundings, Window
+from fpgen.runtime.line.mapping import LINEAR, points
+
+# What one element holds at the first resolution, to about 1e-7 in a likelihood.
+_WIDTHS = 8.0
+"""Standard deviations of a normal law."""
+_E_FOLDS = 13.0
+"""Of an exponential, and of the distance to a wall."""
+_POINTWISE_WIDTHS = 3.5
+"""Standard deviations of a law that must be right at each point, and not only in its integrals."""
+
+_SHARPEST = 0.25
+"""In standard deviations of a step. A narrower likelihood gets its own quadrature instead."""
+_STEEPEST = 6.0
+"""The most standard deviations by which the data are expected to hold a step against the drift."""
+_FEWEST_ELEMENTS, _MOST_ELEMENTS = 4, 800
+_SURVEY_POINTS = 300
+_WIDTH_GROUPS = 32
+_LEVELS = 9
+_LEAST_FLOOR = 1e-150
+"""Its square is not subnormal, which would be slow."""
+
+
+class Resolution(NamedTuple):
+    """Every setting tightens from level to level, so two that agree have checked them all."""
+
+    density: float
+    """Of the elements, relative to the first level."""
+    rarity: float
+    """Paths with a chance of exp(-rarity) may leave the window."""
+    settling: float
+    """The error allowed in taking the stretch next to a wall as settled."""
+    floor: float
+    """The least entry of a matrix."""
+    substeps: int
+    pieces: int
+    """Into which a step is cut, where the model changes with time."""
+
+    @property
+    def is_deepest(self) -> bool:
+        """Whether a likelihood that underflows here will do so at every later level."""
+        return self.floor == _LEAST_FLOOR
+
+
+def resolutions(tol: float) -> Iterator[Resolution]:
+    # The error falls like a high power of the elements' length.
+    density, rarity = (1e-6 / min(tol, 1e-3)) ** (1 / 24), 4.5 - math.log(min(tol, 1e-6))
+    for level in range(_LEVELS):
+        yield Resolution(
+            density=density * 1.25**level * 1.1 ** max(level - 2, 0),
+            rarity=rarity * 1.3**level,
+            settling=0.1 * tol / 6**level,
+            floor=max(math.exp(-70 * 1.4**level), _LEAST_FLOOR),
+            substeps=16 << level,
+            pieces=2 << level,
+        )
+
+
+def filter_mesh(paths: HiddenPaths, resolution: Resolution, pointwise: bool) -> Elements:
+    """It resolves the laws given the data so far, and the likelihoods of the data to come."""
+    around = Surroundings(paths, resolution.rarity, resolution.settling)
+    window = around.window()
+    is_point = not isinstance(paths.start, Distribution)
+    marks = around.paths.coordinates(
+        np.unique(paths.start.support if isinstance(paths.start, Distribution) else paths.start)
+    )
+    marks = marks if marks.size <= 2 else marks[:0]
+    scales = _Scales(around, window, marks)
+    step = np.sqrt(2 * scales.a * np.median(around.durations))
+    shortest = scales.spread(around.durations.min())
+    seen = np.maximum(_likelihood_widths(around, scales.v), _SHARPEST * shortest)
+    # The steady state of a Kalman filter, for the prediction and the likelihood to come.
+    precision = scales.curvature + 1 / seen**2 + 2 / (seen * step)
+    density = np.hypot(np.sqrt(precision) / _WIDTHS, scales.tilt(np.median(around.durations)))
+    if pointwise:
+        density = np.maximum(
+            density, np.sqrt(scales.curvature + 1 / (seen * step)) / _POINTWISE_WIDTHS
+        )
+    # On the way in from a far start, what is to come looks wider in proportion to the distance.
+    outside = np.abs(scales.v - np.clip(scales.v, *window.core))
+    density /= 1 + outside / max(np.ptp(window.core), 1e-300) * (not pointwise)
+    if pointwise and is_point and np.isfinite(marks[0]):
+        near = _POINTWISE_WIDTHS * scales.spread(around.durations[0]) + np.abs(scales.v - marks[0])
+        density = np.maximum(density, 1 / near)
+    return scales.elements(density, resolution)
+
+
+def kernel_mesh(
+    around: Surroundings, window: Window, resolution: Resolution, duration: float, marks: Array
+) -> Elements:
+    """It resolves the transition density over `duration`, and has an edge at each of `marks`."""
+    scales = _Scales(around, window, marks)
+    return scales.elements(1 / (_POINTWISE_WIDTHS * scales.spread(duration)), resolution)
+
+
+class _Scales:
+    """The lengths over which the process makes things vary, at points across a window."""
+
+    def __init__(self, around: Surroundings, window: Window, marks: Array) -> None:
+        self._mapping, self._window = around.mapping, window
+        lo, hi = window.ends.tolist()
+        if not lo < hi:
+            raise PathsUnsolved("its paths spread too little for floats to tell them apart")
+        marks = np.append(marks, around.paths.coordinates(around.geometry.kinks))
+        self._knots = np.unique([lo, hi, *marks[(marks > lo) & (marks < hi)]])
+        shares = np.geomspace(1e-6, 1, _SURVEY_POINTS // 6)
+        around_marks = (
+            np.append(marks[:2], window.core)[:, None] + (hi - lo) * np.r_[-shares, shares]
+        )
+        even = np.linspace([lo, window.core[0]], [hi, window.core[1]], _SURVEY_POINTS)
+        self._grid = np.unique(np.clip(np.r_[around_marks.ravel(), even.ravel()], lo, hi))
+        self._grid = self._grid[np.append(np.diff(self._grid) > 1e-9 * (hi - lo), True)]
+        self.v = (self._grid[1:] + self._grid[:-1]) / 2
+        a, q = around.coefficients(self.v)
+        self.a, self._slope = a.min(axis=0), np.abs(q).max(axis=0)
+        self.curvature = np.abs(np.gradient(q, self.v, axis=1)).max(axis=0)
+        """Of the log of the stationary density, where there is one."""
+
+    def spread(self, duration: float) -> Array:
+        return np.asarray((1 / (2 * self.a * duration) + self.curvature) ** -0.5)
+
+    def tilt(self, duration: float) -> Array:
+        """Elements for each unit of v, for a path that the data hold still against the drift."""
+        return np.minimum(self._slope / 2, _STEEPEST / self.spread(duration)) / _E_FOLDS
+
+    def elements(self, density: Array, resolution: Resolution) -> Elements:
+        least = _FEWEST_ELEMENTS / np.ptp(self._window.ends)
+        density = np.maximum(density + (self._mapping.kind != LINEAR) / _E_FOLDS, least)
+        counted = np.append(0, np.cumsum(resolution.density * density * np.diff(self._grid)))
+        if not counted[-1] + self._knots.size < _MOST_ELEMENTS:
+            raise PathsUnsolved(f"its paths range over more than {_MOST_ELEMENTS} elements")
+        at_knots, edges = np.interp(self._knots, self._grid, counted), [self._knots]
+        for first, last in zip(at_knots[:-1], at_knots[1:], strict=True):
+            inner = np.linspace(first, last, math.ceil(last - first) + 1)[1:-1]
+            edges.append(np.interp(inner, counted, self._grid))
+        return Elements(self._mapping, np.unique(np.concatenate(edges)), self._window.walled)
+
+
+def _likelihood_widths(around: Surroundings, v: Array) -> Array:
+    """In v, of the sharpest observations that lie near each point."""
+    centre, width = around.peaks[:2]
+    if not centre.size:
+        return np.full(v.size, np.inf)
+    order = np.argsort(centre)
+    groups = np.unique(np.linspace(0, centre.size - 1, _WIDTH_GROUPS).astype(int))
+    x, _, _, jacobian = points(around.mapping, v)
+    least = np.minimum.reduceat(width[order], groups)
+    return np.interp(x, centre[order][groups], least) / jacobian

@@ -1,0 +1,175 @@
+"""The transition matrices of the steps of a series, by scaling and squaring.
+
+Steps of one length share one matrix. Steps of many lengths share the powers of one substep: a whole
+number of substeps is a product of squarings, and the rest is interpolated in time, to order 12.
+Where the model changes with time, a step is cut into pieces, and each is two exponentials of
+blended coefficients: the commutator-free Magnus method of order 4 (Blanes and Moan, 2006).
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.line.hidden.banded import BandedMatrix, Slab
+from fpgen.runtime.line.hidden.elements import Elements
+from fpgen.runtime.line.hidden.evidence import HiddenPaths, PathsUnsolved
+from fpgen.runtime.line.hidden.meshing import Resolution
+from fpgen.runtime.line.hidden.substep import Rates, rates_at, substep
+from fpgen.runtime.line.tables.densities import same_to_rounding
+
+_SUBSTEPS_PER_ELEMENT = 6
+"""For each element that the drift crosses in a step. A substep then spans about two e-folds."""
+_WIDEST_RATIO = 256.0
+"""Of the lengths that share a substep. Rounding errors grow with the number of substeps."""
+_STENCIL = np.arange(12)
+_STENCIL_SCALES = np.array([np.prod(np.delete(k - _STENCIL, k)) for k in _STENCIL], float)
+_WORTH_ITS_OWN = 0.3
+"""A length gets its own matrix once it carries this many vectors for each row of the matrix."""
+_MOST_ENTRIES = 25_000_000
+"""Of the matrices that are kept: 200 MB."""
+_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_BLEND = 0.5 + math.sqrt(3) / 3
+"""The weight of the nearer Gauss time in each half of a piece."""
+_PROBES = np.array([0.013, 0.29, 0.53, 0.77, 0.991])
+"""Shares of an epoch at which equal coefficients show that it is constant."""
+
+
+class Factor(NamedTuple):
+    """The polynomial Σ weights[k] · matrix^k."""
+
+    matrix: BandedMatrix
+    weights: tuple[float, ...] = (0.0, 1.0)
+
+    def applied(self, product: Callable[[Array], Array], vectors: Array) -> Array:
+        if self.weights == (0.0, 1.0):
+            return product(vectors)
+        total = self.weights[0] * vectors
+        for weight in self.weights[1:]:
+            vectors = product(vectors)
+            if weight:
+                total += weight * vectors
+        return total
+
+
+class Steps:
+    """Step k runs from `times[k]` to `times[k + 1]`. `vectors` are carried through each."""
+
+    def __init__(
+        self, paths: HiddenPaths, mesh: Elements, resolution: Resolution, vectors: int
+    ) -> None:
+        model, geometry, times = paths.model, paths.geometry, paths.times
+        self.mesh, self._refinement, self._times = mesh, resolution, times
+        self._rates = functools.partial(rates_at, model, geometry, mesh)
+        self._jumps = np.array(geometry.jumps) if model.time_dependent else None
+        self._durations = same_to_rounding(np.diff(times), times)
+        lengths, uses = np.unique(self._durations[self._durations > 0], return_counts=True)
+        own = uses * vectors >= _WORTH_ITS_OWN * mesh.size
+        self._units = dict(zip(lengths.tolist(), lengths.tolist(), strict=True))
+        """For each length, the shortest of those with which it shares a substep."""
+        unit = 0.0
+        for length in lengths[~own].tolist():
+            unit = self._units[length] = unit if length <= _WIDEST_RATIO * unit else length
+        self._steady = None if model.time_dependent else self._rates(float(times[0]))
+        self._powers: dict[tuple[bytes, float], _Powers] = {}
+        self._latest: tuple[int, list[Factor]] = -1, []
+
+    def forward(self, step: int, laws: Array) -> Array:
+        for factor in self._factors(step, 1):
+            laws = factor.applied(factor.matrix.forward, laws)
+        return laws
+
+    def backward(self, step: int, functions: Array) -> Array:
+        for factor in self._factors(step, -1):
+            functions = factor.applied(factor.matrix.backward, functions)
+        return functions
+
+    def rows(self, step: int, first: int, last: int) -> Slab:
+        """Of the step's matrix."""
+        slab = Slab(first, np.eye(last - first))
+        if self._latest[0] != step:
+            self._latest = step, list(self._factors(step, 1))
+        for factor in self._latest[1]:
+            if factor.weights == (0.0, 1.0):
+                slab = factor.matrix.after(slab)
+            else:
+                wide = np.zeros((last - first, self.mesh.size))
+                wide[:, slab.columns] = slab.block
+                slab = Slab(0, factor.applied(factor.matrix.forward, wide))
+        return slab.trimmed(self._refinement.floor)
+
+    def rates_after(self, step: int) -> Rates:
+        """Just before the step ends, and so before any jump at that time."""
+        begin, end = self._times[step : step + 2]
+        return self._steady or self._rates(end - 1e-9 * (end - begin))
+
+    def _factors(self, step: int, direction: int) -> Iterator[Factor]:
+        duration, (begin, end) = float(self._durations[step]), self._times[step : step + 2]
+        if duration == 0:
+            return
+        if self._steady is not None:
+            yield from self._constant(self._steady, b"", duration)
+            return
+        assert self._jumps is not None
+        knots = [begin, *self._jumps[(self._jumps > begin) & (self._jumps < end)], end]
+        for lo, hi in list(itertools.pairwise(knots))[::direction]:
+            probed = [self._rates(clock) for clock in lo + (hi - lo) * _PROBES]
+            keys = {rates.diffusivity.tobytes() + rates.drift.tobytes() for rates in probed}
+            if len(keys) == 1:
+                length = duration if len(knots) == 2 else hi - lo
+                yield from self._constant(probed[0], keys.pop(), length)
+            else:
+                yield from self._changing(lo, hi, self._substeps(probed[2], hi - lo), direction)
+
+    def _constant(self, rates: Rates, key: bytes, duration: float) -> list[Factor]:
+        unit = self._units.get(duration, duration)
+        if (key, unit) not in self._powers:
+            while sum(powers.entries for powers in self._powers.values()) > _MOST_ENTRIES / 2:
+                self._powers.popitem()
+            count = self._substeps(rates, unit)
+            first = substep(self.mesh, rates, unit / count, self._refinement.floor)
+            self._powers[key, unit] = _Powers(first, count)
+        return self._powers[key, unit].factors(duration / unit)
+
+    def _changing(self, begin: float, end: float, count: int, direction: int) -> Iterator[Factor]:
+        pieces = self._refinement.pieces
+        length, repeats = (end - begin) / pieces, max(count // (2 * pieces), 1)
+        for piece in range(pieces)[::direction]:
+            pair = [self._rates(clock) for clock in begin + length * (piece + _GAUSS)]
+            for near, far in (pair, pair[::-1])[::direction]:
+                blend = Rates(*(b + _BLEND * (a - b) for a, b in zip(near, far, strict=True)))
+                matrix = substep(self.mesh, blend, length / (2 * repeats), self._refinement.floor)
+                yield from [Factor(matrix)] * repeats
+
+    def _substeps(self, rates: Rates, duration: float) -> int:
+        """A power of two. The median passes over the few fast elements next to a wall."""
+        speeds = np.abs(rates.drift).mean(axis=1) / (2 * self.mesh.halves[:, 0])
+        crossed = min(self.mesh.count, float(np.median(speeds)) * duration)
+        wanted = self._refinement.substeps + _SUBSTEPS_PER_ELEMENT * crossed
+        return int(2 ** math.ceil(math.log2(wanted)))
+
+
+class _Powers:
+    """The squarings of a substep, of which `count` make one unit of time."""
+
+    def __init__(self, first: BandedMatrix, count: int) -> None:
+        self._squarings, self._count, self.entries = [first], count, first.entries
+
+    def factors(self, units: float) -> list[Factor]:
+        substeps, factors = units * self._count, []
+        whole = math.floor(substeps)
+        if whole != substeps:
+            whole -= _STENCIL.size // 2 - 1
+            gaps = substeps - whole - _STENCIL
+            weights = gaps.prod() / (gaps * _STENCIL_SCALES)
+            factors.append(Factor(self._squarings[0], tuple(weights.tolist())))
+        while len(self._squarings) < whole.bit_length():
+            self._squarings.append(self._squarings[-1].squared())
+            self.entries += self._squarings[-1].entries
+            if self.entries > _MOST_ENTRIES:
+                raise PathsUnsolved("its transition matrices would be too large")
+        return factors + [Factor(each) for k, each in enumerate(self._squarings) if whole >> k & 1]
