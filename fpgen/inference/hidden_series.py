@@ -73,11 +73,12 @@ class HiddenSeries:
         evidence = self._evidence(self._groups, [term] * self._groups.shape[1], model.domain, scale)
         times = np.append(self._t0, self._dates)
         paths = HiddenPaths(model, self._start, times, self._codes, evidence)
+        geometry = paths.geometry  # first, since it refuses a model whose walls move
         if isinstance(self._start, Distribution):
             check_prior(model, self._start, tol)
         else:
             model.check_inside("x0", self._start)
-            model.check_starts(paths.geometry, self._start)
+            model.check_starts(geometry, self._start)
         return paths
 
     def estimates(self, model: Any, extra: Mapping[str, float]) -> Array:
