@@ -8,8 +8,8 @@ from scipy import integrate, stats
 
 import fpgen
 from fpgen import Diffusion, models
-from fpgen.runtime.ratio.proposal import LineProposal
-from fpgen.runtime.ratio.rejection import ratio_bound
+from fpgen.runtime.ratio.comparison import ratio_bound
+from fpgen.runtime.ratio.proposal import ProposalProcess
 
 BROWNIAN = Diffusion("x", 0, "sigma")
 LOGISTIC = Diffusion("y", "y*(1 - y)*(1 - 2*y)/2", "y*(1 - y)", domain=(0, 1))
@@ -34,7 +34,7 @@ DRAWS = 200_000
 
 
 def proposal_of(process, x0, t0):
-    return LineProposal(process._model, x0, t0)
+    return ProposalProcess(process._model, x0, t0)
 
 
 def ou(beta, sigma=1.0):
@@ -155,8 +155,8 @@ def test_a_proposal_through_a_numerical_coordinate():
 
     z = np.array([integrate.quad(slope, 0.5, end, epsabs=1e-12, epsrel=1e-12)[0] for end in x])
     exact = stats.norm.logpdf(z, scale=2) + np.log(slope(x))
-    np.testing.assert_allclose(proposal.logpdf(x, 5.0), exact, rtol=1e-10)
-    np.testing.assert_allclose(proposal.to_target(proposal.y0 + z, 5.0), x, atol=1e-9)
+    np.testing.assert_allclose(proposal.logpdf(x[None], 5.0), exact, rtol=1e-10)
+    np.testing.assert_allclose(proposal.to_target(proposal.y0 + z[None], 5.0)[0], x, atol=1e-9)
 
 
 def test_a_proposal_whose_moments_need_quadrature():
@@ -167,13 +167,13 @@ def test_a_proposal_whose_moments_need_quadrature():
     )[0]
     x = np.array([-1.0, 0.3, 2.0])
     exact = stats.norm.logpdf(x, 2 / math.e, math.sqrt(variance))
-    np.testing.assert_allclose(proposal.logpdf(x, 2.0), exact, rtol=1e-9)
+    np.testing.assert_allclose(proposal.logpdf(x[None], 2.0), exact, rtol=1e-9)
 
 
 def test_proposal_paths_have_the_proposals_joint_law():
     process = fpgen.build(models.double_well, Diffusion("x", "-x", "sigma"))(sigma=1)
     proposal, generator = proposal_of(process, 1.0, 2.0), np.random.default_rng(0)
-    paths = np.array([proposal.path([2, 2.3, 3], generator) for _ in range(2500)])
+    paths = np.array([proposal.path([2, 2.3, 3], generator)[0] for _ in range(2500)])
     assert (paths[:, 0] == 1).all()
     assert_follows(paths[:, 1], ou_law(1, 1, 0.3).cdf)
     assert_follows(paths[:, 2] - math.exp(-0.7) * paths[:, 1], ou_law(1, 0, 0.7).cdf)
@@ -190,7 +190,7 @@ def test_a_declared_density_is_sampled_exactly():
     generator = np.random.default_rng(0)
     process = fpgen.build(models.cir, BESSEL)(kappa=1, theta=1, sigma=2)
     for t in (1e-6, 0.5, 1e3):
-        draws = proposal_of(process, 4.0, 0.0).sampler(t)(50_000, generator)
+        draws = proposal_of(process, 4.0, 0.0).sampler(t)(50_000, generator)[0]
         assert_follows(draws, stats.ncx2(3, 4 / t, scale=t).cdf)
 
     target = Diffusion("x", "-x", 1, domain=(0, None), boundary="absorbing")

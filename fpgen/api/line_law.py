@@ -13,9 +13,12 @@ from fpgen.errors import InputError
 from fpgen.runtime.base.arguments import as_array, as_probabilities
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.quadrature import as_integrand
-from fpgen.runtime.line.transition import LineTransition
-from fpgen.runtime.ratio.proposal import LineProposal
-from fpgen.runtime.ratio.rejection import ratio_of, sample_from_proposal
+from fpgen.runtime.ratio.comparison import (
+    Transition,
+    proposal_logpdf,
+    ratio_of,
+    sample_from_proposal,
+)
 
 
 class SolvedLine(Solved, Protocol):
@@ -45,10 +48,10 @@ class AgainstProposal(NamedTuple):
     """The paper's Algorithm 1."""
 
 
-def against_proposal(law: LineTransition) -> AgainstProposal:
+def against_proposal(law: Transition) -> AgainstProposal:
     def density(x: Array) -> Array:
         try:
-            return np.exp(LineProposal(law.model, law.x0, law.t0).logpdf(x, law.t))
+            return np.exp(proposal_logpdf(law, x))
         except InputError:  # the target starts on a wall where the proposal cannot
             return np.zeros_like(x)
 

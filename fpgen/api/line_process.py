@@ -20,6 +20,8 @@ from fpgen.runtime.line.tables.paths import draw_paths
 from fpgen.runtime.line.transition import LineTransition
 from fpgen.runtime.model.walls import JUST_AFTER_THE_START
 from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
+from fpgen.runtime.ratio.marginal import RatioMarginal
+from fpgen.runtime.ratio.posing import ratio_on_line
 from fpgen.runtime.ratio.thinning import Thinned, thin
 
 
@@ -84,6 +86,13 @@ class LineProcess(OneCoordinate[LineModel]):
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
         solved = LineTransition(self._model, float(x0), t0, t, tol)
         return LineLaw(solved, origin, against_proposal(solved))
+
+    def _by_ratio(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
+        ends = zip(self._model.domain, self._model.geometry(t0, t).walls, strict=True)
+        if any(x0 == end and wall.kind == "absorbing" for end, wall in ends):
+            return self._transition(x0, t0, t, tol, origin)  # it stays there, and nothing is solved
+        solved = ratio_on_line(self._model, float(x0), t0, t, tol)
+        return LineLaw(RatioMarginal(solved), origin, against_proposal(solved))
 
     def _spread(self, start: Any, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
         return LineLaw(SpreadTransition(self._model, start, t0, t, tol), origin)

@@ -1,6 +1,5 @@
 """The law of a 2-D diffusion at one time."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from fpgen import plot
 from fpgen.api.law import Law
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.plane.laws.transition import PlaneTransition
-from fpgen.runtime.ratio.plane_proposal import ratio_of, sample_from_proposal
+from fpgen.runtime.ratio.comparison import ratio_of, sample_from_proposal
 
 _ON_THE_LINE = "belongs to laws with one coordinate, and this one has two. Use"
-_DRAWS_TO_FRAME_A_PLOT = 20_000
+DRAWS_TO_FRAME_A_PLOT = 20_000
 
 
 class PlaneLaw(Law[PlaneTransition]):
@@ -42,7 +41,7 @@ class PlaneLaw(Law[PlaneTransition]):
 
     @property
     def absorbed(self) -> float:
-        return min(math.fsum(p for key, p in self.regions.items() if key != (None, None)), 1.0)
+        return self._solved.absorbed
 
     def mean(self) -> Array:
         return self._solved.moment(1)
@@ -60,7 +59,7 @@ class PlaneLaw(Law[PlaneTransition]):
     def plot(self, ax: Any = None) -> Any:
         """Draw a heat map of the density, with the walls' masses, and return the Axes."""
         domain, states = self._model.box, self._model.kernels.states
-        edges = plot.pixels_around(self.sample(_DRAWS_TO_FRAME_A_PLOT, rng=0), domain)
+        edges = plot.pixels_around(self.sample(DRAWS_TO_FRAME_A_PLOT, rng=0), domain)
         density = self.pdf(np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1))
         return plot.plane_law(edges, density, self.regions, domain, self._title(), states, ax)
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fpgen.api.law import Origin
 from fpgen.api.plane_law import PlaneLaw
+from fpgen.api.plane_ratio_law import PlaneRatioLaw
 from fpgen.api.process import Process
 from fpgen.runtime.base.arguments import as_times
 from fpgen.runtime.base.arrays import Array
@@ -14,7 +15,8 @@ from fpgen.runtime.model.walls import JUST_AFTER_THE_START
 from fpgen.runtime.plane.laws.transition import PlaneTransition, transition_logpdf
 from fpgen.runtime.plane.model.bound import PlaneModel
 from fpgen.runtime.plane.paths.steps import draw_paths
-from fpgen.runtime.ratio.compact_adi import ratio_on_grid
+from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
+from fpgen.runtime.ratio.posing import ratio_in_plane
 
 _USE_PATHS = (
     "works on models with one coordinate, and this one has two. "
@@ -44,6 +46,9 @@ class PlaneProcess(Process[PlaneModel]):
 
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> PlaneLaw:
         return PlaneLaw(PlaneTransition(self._model, x0, t0, t, tol), origin)
+
+    def _by_ratio(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> PlaneLaw:
+        return PlaneRatioLaw(ratio_in_plane(self._model, x0, t0, t, tol), origin)
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
         return transition_logpdf(self._model, x0, x1, t0, t, tol)

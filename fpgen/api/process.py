@@ -32,6 +32,12 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model", bound=BoundModel)
 
+_RATIO_TOL = 1e-4
+"""The default of method="ratio", unless that of the dimension is looser."""
+_RATIO_NEEDS_A_POINT = (
+    'x0 is a distribution, and the proposal of method="ratio" starts from one point. Pass a '
+    'state, or use method="auto".'
+)
 _ONLY_POINTS = (
     "x0 is a distribution, which only a model with one coordinate takes. Pass a state, or draw "
     "the starts and pass one for each path to paths."
@@ -64,23 +70,39 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         their class just after t = 0.
         """
 
-    def transition(self, x0: Any, t: float, *, t0: float = 0.0, tol: float | None = None) -> Law:
+    def transition(
+        self,
+        x0: Any,
+        t: float,
+        *,
+        t0: float = 0.0,
+        tol: float | None = None,
+        method: str = "auto",
+    ) -> Law:
         """The law at clock time `t`, from `x0` at `t0`.
 
         With one coordinate, `x0` may also be a scipy distribution or a `Law`.
 
         `tol` (1e-6 by default, and 1e-3 in 2-D) bounds the error of `logpdf`, of probabilities and
         of the samples' law. If it cannot be met, this raises `AccuracyError`.
+
+        `method="ratio"` solves the derived ratio PDE with the module's own kernels. Its `tol`
+        (1e-4; 1e-3 in 2-D) bounds the error of probabilities, and of `pdf` relative to its peak.
         """
+        if method not in ("auto", "ratio"):
+            raise InputError(f'method={method!r} is not known. Pass "auto" or "ratio".')
         t, t0 = as_number("t", t), as_number("t0", t0)
         check_order(np.array(t0), np.array(t))
-        tol = as_tolerance(tol, self._default_tol)
+        tol = as_tolerance(tol, max(self._default_tol, _RATIO_TOL if method == "ratio" else 0))
         if is_distribution(x0):
+            if method == "ratio":
+                raise InputError(_RATIO_NEEDS_A_POINT)
             return self._from_distribution(x0, t0, t, tol)
         start = self._as_start("x0", x0)
-        call = operator.methodcaller("transition", start.tolist(), t, t0=t0, tol=tol)
+        call = operator.methodcaller("transition", start.tolist(), t, t0=t0, tol=tol, method=method)
         origin = Origin(call, self, f"at t={t:g} from x0={_state_text(start)} at t0={t0:g}")
-        return self._transition(start, t0, t, tol, origin)
+        solve = self._by_ratio if method == "ratio" else self._transition
+        return solve(start, t0, t, tol, origin)
 
     def logpdf(
         self,
@@ -170,6 +192,9 @@ class Process(Remedies, abc.ABC, Generic[Model]):
 
     @abc.abstractmethod
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> Law: ...
+
+    def _by_ratio(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> Law:
+        raise InputError(f'method="ratio" does not cover {self._model.name}. Use method="auto".')
 
     @abc.abstractmethod
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:

@@ -15,7 +15,7 @@ class UnsolvedProcess(Process[BoundModel]):
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise ModelError(f"{self._model.name} has no law that fpgen can solve, because {self._why}")
 
-    _transition = _logpdf = _paths = bridges = thin = ratio_on_grid = _refuse
+    _transition = _by_ratio = _logpdf = _paths = bridges = thin = ratio_on_grid = _refuse
 
     @property
     def walls(self) -> NoReturn:

@@ -8,7 +8,7 @@ from kernel_calls import exact_flux_form, flux_form, in_mpmath, pointer
 
 import fpgen
 from fpgen.codegen.flux_form import slope_formula
-from fpgen.runtime.ratio.proposal import LineProposal
+from fpgen.runtime.ratio.proposal import ProposalProcess
 
 DISTANCES = [1e-100, 1e-40, 1e-17, 1e-12, 1e-8, 1e-5, 9e-4, 2e-3, 0.02, 0.11, 0.23, 0.27, 0.43]
 
@@ -101,7 +101,7 @@ def test_the_conservation_form_and_the_ratio_pde_give_the_same_rate():
         density = ratio * reference
         return noise**2 / 2 * (at(density.diff(x), where) - slope * at(density, where))
 
-    coefficients = LineProposal(process._model, 1.3, 0.0).coefficients(points, 0.7, 0.0)
+    coefficients = ProposalProcess(process._model, 1.3, 0.0).coefficients([points], 0.7, 0.0)
     ratio_rate = sum(c * at(ratio.diff(x, k)) for k, c in enumerate(coefficients))
     np.testing.assert_allclose(
         (flux(points + 1e-5) - flux(points - 1e-5)) / 2e-5,

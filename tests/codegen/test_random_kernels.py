@@ -3,7 +3,6 @@
 import random
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -12,7 +11,8 @@ import sympy as sp
 from kernel_calls import exact_flux_form, flux_form, in_mpmath
 
 import fpgen
-from fpgen.runtime.ratio.proposal import LineProposal
+from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.ratio.proposal import ProposalProcess
 
 SEEDS = range(24)
 x, t, a, b, s = sp.symbols("x t a b s")
@@ -79,16 +79,16 @@ def test_kernels_equal_the_sympy_coefficients(seed):
     pde = fpgen.derive(target, proposal)
     # Not a real Process, which would refuse the models that explode.
     kernels = solver._kernels
-    domain = kernels.evaluate("domain", values)
-    bound = SimpleNamespace(kernels=kernels, values=np.array(values), domain=domain)
-    reference = LineProposal(bound, 0.4, 0.0)
-    points = reference.to_proposal(states, now)
-    got = reference.coefficients(points, now, 0.0)
+    bound = BoundModel(kernels, np.array(values))
+    reference = ProposalProcess(bound, 0.4, 0.0)
+    points = reference.to_proposal([states], now)[0][0]
+    got = reference.coefficients([points], now, 0.0)
     for row, formula in zip(got, (pde.reaction, pde.advection, pde.diffusion), strict=True):
         function = in_mpmath(formula, pde.state.name, pde.start.name, "t", *names)
         with mpmath.workdps(40):
             want = [
-                float(function(*map(mpmath.mpf, (y, reference.y0, now, *values)))) for y in points
+                float(function(*map(mpmath.mpf, (y, reference.y0[0], now, *values))))
+                for y in points
             ]
         np.testing.assert_allclose(row, want, rtol=1e-9, atol=1e-11)
 

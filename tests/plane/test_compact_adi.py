@@ -9,6 +9,7 @@ from scipy import stats
 import fpgen
 from fpgen.generated.two_locus_wright_fisher import solver as two_locus
 from fpgen.runtime.ratio.compact_adi import compact_adi
+from fpgen.runtime.ratio.fixed_grid import march_from_one
 
 x, y, t = sp.symbols("x y t")
 EXACT = 1 + sp.sin(3 * t) ** 2 * sp.sin(sp.pi * x) * sp.sin(sp.pi * y) * sp.exp(x * y) / 3
@@ -28,7 +29,8 @@ def manufactured_error(points, steps, diffusions=(0.5, 0.5), bend=0.0):
     def coefficients(time):
         return np.array(np.broadcast_arrays(*formulas(axis[1:-1, None], axis[1:-1], time)))
 
-    ratio = compact_adi(two_locus._kernels, [axis, axis], np.array([0, 0.4]), [steps], coefficients)
+    advance = compact_adi(two_locus._kernels, [axis, axis], coefficients)
+    ratio = march_from_one(advance, (points, points), np.array([0, 0.4]), [steps])
     return ratio[-1] - sp.lambdify((x, y), EXACT.subs(t, 0.4))(axis[:, None], axis)
 
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
@@ -77,6 +78,9 @@ class InterpolatedLaw(abc.ABC):
             return np.full(count, self._wall)
         solution = self.solution()
         return draw(solution.mapping, solution.interpolant, self._envelope, count, generator)
+
+    def is_absorbed(self, x: Array) -> NDArray[np.bool_]:
+        return np.isin(x, [*self.atoms])
 
     def cdf(self, x: Array) -> Array:
         lo, hi = self.model.domain

@@ -1,7 +1,8 @@
-"""The paper's scheme as published: Crank-Nicolson for V on a grid that the user chooses."""
+"""The paper's schemes as published: V on a grid that the user chooses, with no error control."""
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,68 +10,104 @@ from numpy.typing import ArrayLike
 from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.base.arguments import MOST_VALUES, as_array, as_number
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.line.model import LineModel
-from fpgen.runtime.ratio.proposal import LineProposal
+from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.model.kernels import Kernels
+from fpgen.runtime.ratio.compact_adi import Coefficients, Stepper, check_axis, compact_adi
+from fpgen.runtime.ratio.proposal import ProposalProcess, states, switches
+from fpgen.runtime.ratio.sweeps import crank_nicolson
 
 _DEFAULT_STEPS = 1_000
 _MOST_STEPS = 10**7
 _MOST_UPDATES = 10**10
+_ACCURATE = "transition(x0, t).ratio(x)"
+_KEEP_INSIDE = (
+    "The grid is in the proposal's variable: keep it inside the image of the target's domain."
+)
 
 
 def ratio_on_grid(
-    model: LineModel, x0: float, times: Array, grid: ArrayLike, steps: int | None
+    model: BoundModel, x0: ArrayLike, times: Array, grid: Any, steps: int | None
 ) -> Array:
-    """V at each of `times` and each point of `grid`, with V = 1 at `times[0]` and on both edges.
+    """V at each of `times` and each point of `grid`, with V = 1 at `times[0]` and on the edges.
 
     `x0` is a state of the target, and `grid` is in the proposal's variable. The `steps` are shared
     among the intervals between the times by length, and each interval gets at least one.
     """
-    grid = as_grid(grid)
-    counts = step_counts(times, grid.size, steps)
-    kernels, t0 = model.kernels, float(times[0])
-    proposal = LineProposal(model, x0, t0)
-    inner = grid[1:-1]
-    supplied: Array | None = None
+    axes = _as_axes(grid) if model.kernels.state_shape else [_as_axis(grid)]
+    shape = tuple(axis.size for axis in axes)
+    counts = _step_counts(times, math.prod(shape), steps)
+    proposal = ProposalProcess(model, x0, float(times[0]))
+    inner = np.ix_(*(axis[1:-1] for axis in axes))
+    points = np.array(np.broadcast_arrays(*inner))
 
     def coefficients(t: float) -> Array:
-        nonlocal supplied
-        if supplied is None or kernels["SUPPLIED_DEPEND_ON_TIME"]:
-            supplied = proposal.supplied(inner, t, t0)
-        rows = np.empty((3, inner.size))
-        proposal.fill_coefficients(rows, inner, supplied, t, t0)
+        rows = proposal.coefficients(inner, t)
         if not np.isfinite(rows).all():
+            point = states(model, points)[~np.isfinite(rows).all(axis=0)][0]
             raise InputError(
-                f"The ratio PDE of {kernels.name} is not defined at the grid point "
-                f"{inner[~np.isfinite(rows).all(axis=0)][0]:g}, at t={t:g}. The grid is in the "
-                "proposal's variable: keep it inside the image of the target's domain."
+                f"The ratio PDE of {model.name} is not defined at the grid point "
+                f"{point.tolist()}, at t={t:g}. {_KEEP_INSIDE}"
+            )
+        if rows[5:].any():
+            raise InputError(
+                f"The noises of {model.name} are correlated, and the paper's compact scheme has no "
+                f"mixed derivative. Take the ratio from {_ACCURATE}."
             )
         return rows
 
-    ratio = np.ones((times.size, grid.size))
-    current, system = np.ones(grid.size), np.empty((4, inner.size))
-    before = None
-    for k, count in enumerate(counts, start=1):
-        step = (times[k] - times[k - 1]) / count
-        for j in range(1, count + 1):
-            t = times[k] - (count - j) * step
-            after = coefficients(t)
-            # The coefficients are infinite at the start, so the first step takes its midpoint's.
-            pair = (coefficients(t - step / 2),) * 2 if before is None else (before, after)
-            kernels["crank_nicolson"](inner.size, grid, current, *pair, step, *system)
-            kernels["tridiagonal"](inner.size, *system)
-            current[1:-1], before = system[3], after
-        if not np.isfinite(current).all():
-            raise AccuracyError(
-                f"V overflowed on this grid by t={times[k]:g}. Use a narrower grid or more steps, "
-                "or take the ratio from transition(x0, t).ratio(x)."
-            )
-        ratio[k] = current
-    if doubt := _doubt(model, proposal, inner, times):
+    scheme = _crank_nicolson if len(axes) == 1 else compact_adi
+    ratio = march_from_one(scheme(model.kernels, axes, coefficients), shape, times, counts)
+    if doubt := _doubt(proposal, points, times):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return ratio
 
 
-def as_grid(grid: ArrayLike) -> Array:
+def march_from_one(
+    advance: Stepper, shape: tuple[int, ...], times: Array, counts: list[int]
+) -> Array:
+    ratio, current = np.ones((times.size, *shape)), np.ones(shape)
+    inner = (slice(1, -1),) * len(shape)
+    for k, count in enumerate(counts, start=1):
+        step = (times[k] - times[k - 1]) / count
+        with np.errstate(all="ignore"):
+            for j in range(1, count + 1):
+                current[inner] = advance(current, times[k] - (count - j) * step, step)
+        if not np.isfinite(current).all():
+            raise AccuracyError(
+                f"V overflowed on this grid by t={times[k]:g}. Use a narrower grid or more steps, "
+                f"or take the ratio from {_ACCURATE}."
+            )
+        ratio[k] = current
+    return ratio
+
+
+def _crank_nicolson(kernels: Kernels, axes: list[Array], coefficients: Coefficients) -> Stepper:
+    before: Array | None = None
+
+    def advance(current: Array, t: float, step: float) -> Array:
+        nonlocal before
+        after = coefficients(t)
+        # The coefficients are infinite at the start, so the first step takes its midpoint's.
+        first, last = (coefficients(t - step / 2),) * 2 if before is None else (before, after)
+        before = after
+        return crank_nicolson(kernels, axes[0], current, first, last, step)
+
+    return advance
+
+
+def _as_axes(grid: Any) -> list[Array]:
+    listed = isinstance(grid, list | tuple) or (isinstance(grid, np.ndarray) and grid.ndim == 2)
+    if not (listed and len(grid) == 2):
+        raise InputError(
+            "grid is not a pair of axes. Pass one array of points for each coordinate."
+        )
+    axes = [_as_axis(axis) for axis in grid]
+    for axis in axes:
+        check_axis(axis)
+    return axes
+
+
+def _as_axis(grid: ArrayLike) -> Array:
     array = as_array("grid", grid)
     if array.ndim != 1 or array.size < 3:
         raise InputError(f"grid has the shape {array.shape}. Pass a list of three or more points.")
@@ -81,7 +118,7 @@ def as_grid(grid: ArrayLike) -> Array:
     return np.ascontiguousarray(array)
 
 
-def step_counts(times: Array, points: int, steps: int | None) -> list[int]:
+def _step_counts(times: Array, points: int, steps: int | None) -> list[int]:
     total = _DEFAULT_STEPS if steps is None else as_number("steps", steps)
     if not (1 <= total <= _MOST_STEPS and total == int(total)):
         raise InputError(f"steps={steps} is not a count from 1 to {_MOST_STEPS:,}. Pass one.")
@@ -95,23 +132,20 @@ def step_counts(times: Array, points: int, steps: int | None) -> list[int]:
     return counts
 
 
-def _doubt(model: LineModel, proposal: LineProposal, inner: Array, times: Array) -> str | None:
+def _doubt(proposal: ProposalProcess, points: Array, times: Array) -> str | None:
     """Why the published scheme may not apply, though it ran."""
-    kernels, t = model.kernels, float(times[-1])
-    x = proposal.to_target(inner, t)
-    if np.isnan(x).any():
+    model, t = proposal.model, float(times[-1])
+    x = proposal.to_target(points, t)
+    if (outside := np.isnan(x).any(axis=0)).any():
         return (
-            f"{np.isnan(x).sum()} grid points, such as {inner[np.isnan(x)][0]:g}, are the image of "
-            "no state of the target. V has no meaning there, and may be spoilt elsewhere. The grid "
-            "is in the proposal's variable: keep it inside the image of the target's domain."
+            f"{outside.sum()} grid points, such as {states(model, points)[outside][0].tolist()}, "
+            "are the image of no state of the target. V has no meaning there, and may be spoilt "
+            f"elsewhere. {_KEEP_INSIDE}"
         )
-    switches = (
-        *kernels.state_switches(x, t, model.values),
-        *kernels.time_switches(np.linspace(times[0], t, _DEFAULT_STEPS), model.values),
-    )
-    if any(switch.min() < 0 < switch.max() for switch in switches):
+    in_time = model.call("time_switches", np.linspace(times[0], t, _DEFAULT_STEPS))
+    if any(switch.min() < 0 < switch.max() for switch in (*switches(model, x, t), *in_time)):
         return (
-            f"The coefficients of {kernels.name} have a kink or a jump on this grid. The paper's "
-            "scheme assumes smooth ones, and can be far off. Use transition(x0, t).ratio(x)."
+            f"The coefficients of {model.name} have a kink or a jump on this grid. The paper's "
+            f"scheme assumes smooth ones, and can be far off. Use {_ACCURATE}."
         )
     return None

@@ -1,172 +1,50 @@
-"""The paper's Algorithm 1: rejection from the proposal under one bound on V."""
+"""The paper's Algorithm 1: draw from the proposal, and accept with the chance V / bound.
+
+The bound may differ from cell to cell. Each cell is then chosen in proportion to its bound times
+its mass under the proposal. The paper's single bound is the case of one cell.
+"""
 
 import math
-from typing import NoReturn
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.line.mapping import coordinates, mapping_at, points
-from fpgen.runtime.line.transition import LineTransition
-from fpgen.runtime.ratio.proposal import LineProposal
 
-_LEAST_ACCEPTANCE = 1e-4
-_MOST_PROPOSALS = 1e9
-_BATCH = 2**18
-# V is searched until the target's density has fallen by this many e-folds: 15 standard deviations.
-_DEPTH = 112.0
-_TAIL_STEPS = 100
-_ALTERNATIVE = 'Use sample with method="auto" or paths, which need no bound, or a closer proposal.'
+_BATCH = 2**17
+_RAISED_BY = 0.5
+"""How many e-folds a bound that proved too low is set above what was seen."""
 
 
-def ratio_of(law: LineTransition, x: Array) -> Array:
-    """V at the target's states `x`."""
-    proposal, (lo, hi) = LineProposal(law.model, law.x0, law.t0), law.model.domain
-    for side, end in enumerate((lo, hi)):
-        # On a wall both densities may be zero or infinite.
-        x = np.where(x == end, law.model.just_inside(side), x)
-    with np.errstate(all="ignore"):
-        ratio = np.exp(law.logpdf(x) - proposal.logpdf(x, law.t))
-    return np.where((x < lo) | (x > hi), 0.0, ratio)
+class Candidates(NamedTuple):
+    points: Array
+    """With the coordinate on the first axis."""
+    log_shares: Array
+    """log(V / bound), at each."""
 
 
-def ratio_bound(law: LineTransition) -> float:
-    """A bound on V wherever the target has mass. It raises where V is unbounded."""
-    if law.support().size == 0:
-        return 0.0
-    log_bound = _Ratio(law).log_bound
-    if log_bound > 700:
-        _refuse_as_hopeless(law, log_bound, f"e^{-log_bound:.0f} of the proposals")
-    return math.exp(log_bound)
+def draw_by_rejection(
+    propose: Callable[[int, float], Candidates],
+    count: int,
+    acceptance: float,
+    generator: np.random.Generator,
+) -> Array:
+    """`propose(n, headroom)` makes n tries, under bounds that are raised by `headroom` e-folds."""
+    kept: list[Array] = []
+    headroom, waiting = 0.0, count
+    while waiting > 0 or not kept:
+        tries = min(1.1 * waiting * math.exp(headroom) / acceptance + 16, _BATCH)
+        points, log_shares = propose(math.ceil(tries), headroom)
+        if (excess := float(log_shares.max(initial=-np.inf))) > 0:
+            # Earlier draws were too rare wherever V passes the bound, so none of them may stay.
+            kept, headroom, waiting = [], headroom + excess + _RAISED_BY, count
+            continue
+        kept.append(points[:, accepts(log_shares, generator)])
+        waiting -= kept[-1].shape[1]
+    return np.concatenate(kept, axis=1)[:, :count]
 
 
-def sample_from_proposal(law: LineTransition, count: int, generator: np.random.Generator) -> Array:
-    """Draws of the law. Each is first put on an atom with that atom's probability."""
-    if law.is_stuck:
-        return law.draw(count, generator)
-    ends = [*law.atoms, math.nan]
-    draws = np.take(
-        ends, np.searchsorted(np.cumsum([*law.atoms.values()]), generator.random(count))
-    )
-    waiting = np.flatnonzero(np.isnan(draws))
-    if waiting.size == 0 and law.absorbed > 1 - 1e-12:
-        return draws
-
-    ratio = _Ratio(law)
-    log_acceptance = math.log1p(-law.absorbed) - ratio.log_bound
-    acceptance = math.exp(log_acceptance)
-    if acceptance < _LEAST_ACCEPTANCE or waiting.size > _MOST_PROPOSALS * acceptance:
-        share = f"{acceptance:.1g}" if acceptance > 1e-12 else f"e^{log_acceptance:.0f}"
-        _refuse_as_hopeless(law, ratio.log_bound, f"{share} of the proposals")
-    propose = ratio.proposal.sampler(law.t)
-    while waiting.size:
-        x = propose(min(_BATCH, math.ceil(1.1 * waiting.size / acceptance) + 16), generator)
-        x = x[(x >= ratio.searched[0]) & (x <= ratio.searched[1])]
-        kept = x[generator.random(x.size) < np.exp(ratio.log(x) - ratio.log_bound)][: waiting.size]
-        draws[waiting[: kept.size]] = kept
-        waiting = waiting[kept.size :]
-    return draws
-
-
-def _refuse_as_hopeless(law: LineTransition, log_bound: float, share: str) -> NoReturn:
-    raise InputError(
-        f"Rejection from the proposal is hopeless for {law.model!r} from x0={law.x0:g} at "
-        f"t={law.t:g}: V reaches e^{log_bound:.3g}, so only {share} would be accepted. "
-        f"{_ALTERNATIVE}"
-    )
-
-
-class _Ratio:
-    """log V of one law, and its bound over the interval `searched`."""
-
-    def __init__(self, law: LineTransition) -> None:
-        self._law = law
-        self.proposal = LineProposal(law.model, law.x0, law.t0)
-        self._domain = law.model.domain
-        bulk = law.support()
-        self._centre = float(bulk[bulk.size // 2])
-        bulk = bulk[self._clear_of_walls(bulk) | (bulk == self._centre)]
-        tails = self._tail(bulk[0], -1), self._tail(bulk[-1], 1)
-        x = np.concatenate([tails[0][::-1], bulk, tails[1]])
-        heights = self.log(x)
-        if not (heights < np.inf).all():
-            self._refuse_as_unbounded(f"at {x[~(heights < np.inf)][0]:g}")
-        for side, outwards in enumerate((slice(None, None, -1), slice(None))):
-            if self._grows_without_bound(side, x[outwards], heights[outwards]):
-                self._refuse_as_unbounded(f"towards {self._domain[side]:g}")
-        lo, hi = self._domain
-        self.searched = (
-            lo if self._is_at_wall(0, x[0]) else x[0],
-            hi if self._is_at_wall(1, x[-1]) else x[-1],
-        )
-        # The margin is for the solver's error, which grows with the depth, and for the search's.
-        self.log_bound = self._peak(x, heights) + 1e-3 + _DEPTH * law.diagnostics.error
-
-    def log(self, x: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            return self._law.logpdf(x) - self.proposal.logpdf(x, self._law.t)
-
-    def _clear_of_walls(self, x: Array) -> NDArray[np.bool_]:
-        """Whether the distance to each wall still has some digits."""
-        clear = np.abs(x) < 1e100
-        for end in filter(math.isfinite, self._domain):
-            clear &= np.abs(x - end) > max(1e-13 * abs(end), 1e-90)
-        return clear
-
-    def _is_at_wall(self, side: int, x: float) -> bool:
-        end = self._domain[side]
-        return math.isfinite(end) and abs(x - end) < 1e-8 * abs(self._centre - end)
-
-    def _tail(self, edge: float, direction: int) -> Array:
-        """States beyond the edge of the bulk, in order, until the density has died away."""
-        mapping = mapping_at(*self._domain, self._centre)
-        distance = abs(coordinates(mapping, np.array([edge]))[0, 0])
-        v = direction * distance * np.concatenate([[0.0], 1.04 ** np.arange(1, _TAIL_STEPS)])
-        x, _, _, stretch = points(mapping, v)
-        clear = self._clear_of_walls(x)
-        floor = self._law.logpdf(x[:1])[0] + math.log(stretch[0]) - _DEPTH
-        # One at a time, since a point too far out makes the law solve for its far tails.
-        for k in range(1, v.size):
-            if not clear[k] or self._law.logpdf(x[k : k + 1])[0] + math.log(stretch[k]) < floor:
-                return x[1 : k + int(clear[k])]
-        return x[1:]
-
-    def _grows_without_bound(self, side: int, x: Array, heights: Array) -> bool:
-        """`x` runs towards that side's end."""
-        end, law = self._domain[side], self._law
-        if math.isfinite(end) and law.geometry.walls[side].kind != "natural":
-            # Both densities are powers of the distance here, so V either settles or never does.
-            if not self._is_at_wall(side, x[-1]):
-                return False
-            return bool(heights[-1] > self.log(np.array([end + 100 * (x[-1] - end)]))[0] + 0.01)
-        if not heights[-1] > heights[-5] + 2 * _DEPTH * law.diagnostics.error:
-            return False
-        # V is still rising. Further out it follows the difference of the drifts: over a very short
-        # time, that time times the reaction is the growth of log V for each e-fold of distance.
-        if math.isfinite(end):
-            nearest = max(1e-12 * abs(end), 1e-30 * abs(x[-1] - end))
-            far = end + np.sign(x[-1] - end) * nearest * np.geomspace(1, 100, 24)
-        else:
-            unit = max(abs(x[-1] - self._centre), abs(self._centre))
-            far = self._centre + math.copysign(unit, end) * np.geomspace(1e2, 1e3, 24)
-        moment = max(1e-6 * (law.t - law.t0), 1e-10 * abs(law.t))
-        t = moment if law.model.kernels["PROPOSAL_STARTS_AT_ZERO"] else law.t
-        reaction = self.proposal.coefficients(self.proposal.to_proposal(far, t), t, t - moment)[0]
-        return not (moment * reaction < 1e-2).any()
-
-    def _peak(self, x: Array, heights: Array) -> float:
-        padded = np.concatenate([[-np.inf], heights, [-np.inf]])
-        tops = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
-        tops = tops[np.argsort(-heights[tops])[:32]]
-        around = np.linspace(x[np.maximum(tops - 1, 0)], x[np.minimum(tops + 1, x.size - 1)], 201)
-        return float(max(heights.max(), self.log(around.ravel()).max()))
-
-    def _refuse_as_unbounded(self, where: str) -> NoReturn:
-        law = self._law
-        raise InputError(
-            f"The ratio V of {law.model!r} to its proposal is unbounded {where}, from "
-            f"x0={law.x0:g} at t={law.t:g}, so rejection under one bound cannot work. "
-            f"{_ALTERNATIVE}"
-        )
+def accepts(log_chances: Array, generator: np.random.Generator) -> NDArray[np.bool_]:
+    return generator.random(log_chances.size) < np.exp(log_chances)

@@ -12,8 +12,8 @@ from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.tables.bridges import draw_bridges
 from fpgen.runtime.line.tables.paths import draw_paths
 from fpgen.runtime.line.transition import LineTransition
-from fpgen.runtime.ratio.proposal import LineProposal
-from fpgen.runtime.ratio.rejection import ratio_bound, ratio_of
+from fpgen.runtime.ratio.comparison import ratio_bound, ratio_of
+from fpgen.runtime.ratio.proposal import ProposalProcess
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def thin(
     generator: np.random.Generator,
 ) -> Thinned:
     bounded = _bounded_laws(model, x0, tuple(times.tolist()), tol)
-    proposed = LineProposal(model, x0, float(times[0])).path(times, generator)
+    proposed = ProposalProcess(model, x0, float(times[0])).path(times, generator)[0]
     pairs = list(zip(bounded, proposed[1:], strict=True))
     ratio = np.array(
         [1.0, *(0.0 if np.isnan(x) else ratio_of(law, np.array(x)) for (law, _), x in pairs)]

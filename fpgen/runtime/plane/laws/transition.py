@@ -1,6 +1,7 @@
 """The law of a 2-D diffusion at one time, from the adaptive solver."""
 
 import functools
+import math
 import warnings
 
 import numpy as np
@@ -53,6 +54,10 @@ class PlaneTransition:
             for i, first in places[0].items()
             for j, second in places[1].items()
         }
+
+    @property
+    def absorbed(self) -> float:
+        return min(math.fsum(p for key, p in self.regions.items() if key != (None, None)), 1.0)
 
     @property
     def diagnostics(self) -> Diagnostics:

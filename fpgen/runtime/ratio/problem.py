@@ -1,0 +1,101 @@
+"""One transition, as the ratio scheme sees it: the proposal, the walls in y, and the clock."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpgen.errors import AccuracyError
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.ratio.proposal import ProposalProcess, switches
+
+_MARGIN = 8.0
+"""The density on an edge of the window is at least this many e-folds below tol."""
+
+
+class Unresolved(Exception):
+    """A march failed in a way that more nodes may mend."""
+
+
+@dataclass(frozen=True)
+class RatioProblem:
+    """Times are ages, counted from the proposal's start."""
+
+    proposal: ProposalProcess
+    t: float
+    tol: float
+    ends: Sequence[Sequence[str]]
+    """Feller's class of each end of the target's domain, by coordinate."""
+    jump_times: Sequence[float]
+    """The clock times at which the coefficients are not smooth."""
+    extra: float = 0.0
+    """V keeps a relative accuracy down to this many e-folds below the peak of the density."""
+
+    @property
+    def depth(self) -> float:
+        """How many e-folds below its peak the density is followed.
+
+        At a wall, the condition on the edge errs by its distance, which is the root of its density.
+        """
+        return max(_MARGIN - math.log(self.tol), -2 * math.log(self.tol) - 1) + self.extra
+
+    @property
+    def duration(self) -> float:
+        return self.t - self.proposal.t0
+
+    @functools.cached_property
+    def breaks(self) -> list[float]:
+        """The ages of the jumps, and of the end."""
+        return [t - self.proposal.t0 for t in (*self.jump_times, self.t)]
+
+    @functools.cached_property
+    def is_reversed(self) -> NDArray[np.bool_]:
+        """For each coordinate, whether y falls as x rises."""
+        return self._image[:, 0] > self._image[:, 1]
+
+    @functools.cached_property
+    def kinds(self) -> NDArray[np.str_]:
+        """`ends`, in the order of y."""
+        return self.reordered(np.array(self.ends))
+
+    @functools.cached_property
+    def is_wall(self) -> NDArray[np.bool_]:
+        """In the order of y: the finite ends by which the density is a power of the distance."""
+        return self.reordered(np.isfinite(self.proposal.model.box)) & (self.kinds != "natural")
+
+    @functools.cached_property
+    def has_switches(self) -> bool:
+        return bool(switches(self.proposal.model, self.proposal.x0, self.t))
+
+    def reordered(self, pairs: NDArray) -> NDArray:
+        """Each coordinate's pair, from the order of x to that of y, or back."""
+        return np.where(self.is_reversed[:, None], pairs[:, ::-1], pairs)
+
+    def clock(self, age: float) -> float:
+        """The clock time. At a jump it is the last instant before it."""
+        t = self.proposal.t0 + age
+        at_a_break = self.proposal.model.time_dependent and age in self.breaks
+        return t - max(1e-12 * age, 4 * math.ulp(t)) if at_a_break else t
+
+    def walls(self, age: float) -> tuple[Array, Array]:
+        """The y of each coordinate's lower and upper wall, and how fast they move."""
+        if not (self.proposal.model.time_dependent and np.isfinite(self._image).any()):
+            return np.sort(self._image), np.zeros(self._image.shape)
+        t, smooth = self.clock(age), min(age - past for past in (0, *self.breaks) if past < age)
+        earlier = t - max(1e-7 * smooth, 4 * math.ulp(t))
+        now, before = (np.sort(self.proposal.image_of_domain(clock)) for clock in (t, earlier))
+        return now, np.where(np.isfinite(now), now - before, 0.0) / (t - earlier)
+
+    def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
+        return AccuracyError(
+            f'method="ratio" cannot reach tol={self.tol:g} for {self.proposal.model!r} at '
+            f't={self.t:g}: {reason}. Use method="auto".',
+            error,
+        )
+
+    @functools.cached_property
+    def _image(self) -> Array:
+        return self.proposal.image_of_domain(self.clock(self.duration))
