@@ -8,6 +8,8 @@ __all__ = [
     "ckls",
     "double_well",
     "gbm",
+    "heston",
+    "kramers",
     "ornstein_uhlenbeck",
     "two_locus_wright_fisher",
     "wright_fisher",
@@ -45,3 +47,13 @@ two_locus_wright_fisher = Diffusion(
     domain=[(0, 1), (0, 1)],
     name="two_locus_wright_fisher",
 )
+
+heston = Diffusion(
+    ["x", "v"],
+    ["mu - v/2", "kappa*(theta - v)"],
+    [["sqrt(v)", 0], ["rho*xi*sqrt(v)", "sqrt(1 - rho^2)*xi*sqrt(v)"]],
+    domain=[(None, None), (0, None)],
+    name="heston",
+)
+
+kramers = Diffusion(["x", "v"], ["v", "x - x^3 - gamma*v"], [[0], ["sigma"]], name="kramers")

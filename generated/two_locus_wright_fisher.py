@@ -86,17 +86,15 @@ def oblique_switches(x1, x2, t, parameters):
     return ()
 
 
-def correlation(parameters):
-    """The correlation of the two noises that `coefficients` scales."""
-    return (0.0,)
+@kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer))
+def fokker_planck(n, points, to_lo, to_hi, t, parameters, rows):
+    """The density obeys p_t = -div((b - div D)·p - D·grad p), where D is half of σσᵀ.
 
+    Each of the nine rows gets n values: b1 and b2, then D11, D22 and D12, then the two entries of
+    div D, then the slopes of D11 and D22 along their own coordinates.
 
-@kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
-def coefficients(n, points, to_lo, to_hi, t, parameters, drifts, noises, growths):
-    """Each coordinate's drift, its noise and the slope of log|noise|, at n points.
-
-    Every array holds the first coordinate's n values and then the second's. `to_lo` and `to_hi`
-    are the distances to the ends, which stay exact where a point has rounded.
+    `points` holds the first coordinate's n values and then the second's. `to_lo` and `to_hi` are
+    the distances to the ends, which stay exact where a point has rounded.
     """
     h = parameters[0]
     for i in range(n):
@@ -106,12 +104,17 @@ def coefficients(n, points, to_lo, to_hi, t, parameters, drifts, noises, growths
         above2 = to_hi[n + i]
         c1 = above1 * x1
         c2 = above2 * x2
-        drifts[i] = h * c1 * x2
-        drifts[n + i] = h * c2 * x1
-        noises[i] = np.sqrt(c1)
-        noises[n + i] = np.sqrt(c2)
-        growths[i] = 0.5 / x1 - 0.5 / above1
-        growths[n + i] = 0.5 / x2 - 0.5 / above2
+        c3 = 0.5 - x1
+        c4 = 0.5 - x2
+        rows[i] = h * c1 * x2
+        rows[n + i] = h * c2 * x1
+        rows[2 * n + i] = 0.5 * c1
+        rows[3 * n + i] = 0.5 * c2
+        rows[4 * n + i] = 0.0
+        rows[5 * n + i] = c3
+        rows[6 * n + i] = c4
+        rows[7 * n + i] = c3
+        rows[8 * n + i] = c4
 
 
 def proposal_domain(parameters):

@@ -17,6 +17,8 @@ SETTINGS = {
     "ckls": ({"kappa": 1.0, "theta": 0.5, "sigma": 0.4, "alpha": 0.8}, 0.3, 0.7),
     "double_well": ({"sigma": 0.8}, 0.2, 1.5),
     "gbm": ({"mu": 0.1, "sigma": 0.3}, 2.0, 1.0),
+    "heston": ({"mu": 0.05, "kappa": 3.0, "theta": 0.05, "xi": 0.4, "rho": -0.7}, [0.0, 0.04], 0.1),
+    "kramers": ({"gamma": 1.0, "sigma": 1.0}, [1.0, 0.0], 0.3),
     "ornstein_uhlenbeck": ({"beta": 2.0, "sigma": 0.5}, 1.0, 0.4),
     "two_locus_wright_fisher": ({"h": 2.0}, [0.4, 0.5], 0.1),
     "wright_fisher": ({"gamma": 1.0}, 0.3, 0.5),

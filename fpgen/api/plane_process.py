@@ -14,7 +14,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.walls import JUST_AFTER_THE_START
 from fpgen.runtime.plane.laws.transition import PlaneTransition, transition_logpdf
 from fpgen.runtime.plane.model.bound import PlaneModel
-from fpgen.runtime.plane.paths.steps import draw_paths
+from fpgen.runtime.plane.paths.steps import HardSteps
 from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
 from fpgen.runtime.ratio.posing import ratio_in_plane
 
@@ -54,4 +54,4 @@ class PlaneProcess(Process[PlaneModel]):
         return transition_logpdf(self._model, x0, x1, t0, t, tol)
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
-        return draw_paths(self._model, x0, times, tol, generator)
+        return HardSteps(self._model, times, tol, generator).paths(x0, times)

@@ -23,7 +23,7 @@ from fpgen.symbolic.model import Diffusion
 # Those that the default solvers call. The kernels of the paper's scheme are compiled if it is run.
 _SOLVER_KERNELS = (
     *("flux_form", "tridiagonal", "wall_motion"),
-    *("coefficients", "apply_lines", "assemble_lines", "factor_lines", "solve_lines"),
+    *("fokker_planck", "factor_lines", "solve_lines"),
 )
 
 

@@ -43,7 +43,7 @@ def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
     if len(declaration.states) == 1:
         context |= flux_form_context(declaration, scope)
     elif len(declaration.states) == 2:
-        context |= plane_context(derivation, scope)
+        context |= plane_context(declaration, scope)
     context |= proposal_context(recipe, scope)
     context["arrays"] = {name: array_literal(numbers) for numbers, name in scope.arrays.items()}
     context["uses"] = scope.uses

@@ -116,7 +116,7 @@ def assert_normal(draws, mean, variance, tol=1e-3):
     assert_frequencies(seen, SHARES, len(draws), tol)
 
 
-NEAR_AND_FAR = pytest.mark.parametrize("y0", [0.1, 100.0], ids=["lattice", "heun"])
+NEAR_AND_FAR = pytest.mark.parametrize("y0", [0.1, 100.0], ids=["near", "far"])
 
 
 @pytest.mark.parametrize(
@@ -166,10 +166,3 @@ def test_a_hard_step_from_one_start_takes_its_law():
     process = fpgen.build(model)()
     ends = process.paths([0, 0], [0, 3], 100, rng=14)[:, 1]
     np.testing.assert_array_equal(ends, process.transition([0, 0], 3).sample(100, rng=14))
-
-
-def test_the_pauses_for_ctrl_c_do_not_change_the_draws(monkeypatch):
-    process, x0 = forced(pull=1, w=1), starts_near([0.0, 100.0], 3000)
-    whole = process.paths(x0, [7, 7.2], len(x0), rng=0)
-    monkeypatch.setattr("fpgen.runtime.plane.paths.heun._SUBSTEPS_PER_CALL", 1000)
-    np.testing.assert_array_equal(process.paths(x0, [7, 7.2], len(x0), rng=0), whole)

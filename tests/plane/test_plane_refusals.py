@@ -1,7 +1,7 @@
 """What the plane's solver refuses, and what it says."""
 
 import pytest
-from plane_models import GENETIC_NOISE, UNIT_SQUARE, linear
+from plane_models import linear
 
 import fpgen
 from fpgen.generated.two_locus_wright_fisher import solver as two_locus
@@ -12,11 +12,8 @@ HALF_PLANE = [(None, None), (0, None)]
 @pytest.mark.parametrize(
     ("drift", "noise", "domain", "reason"),
     [
-        ([0, "x"], [[1, 0], [0, 0]], None, "y has no noise of its own"),
         ([0, 0], [[1, 0], [2, 0]], None, "no density"),
         ([0, 0], [["1 + 2*Heaviside(x)", 0], [0, 1]], None, "may jump where x = 0"),
-        ([0, "1 - y"], [["sqrt(y)", 0], [0, "sqrt(y)"]], HALF_PLANE, "depends on y"),
-        ([0, 0], [[1, 0], ["0.6*sqrt(y)", "0.8*sqrt(y)"]], HALF_PLANE, "correlation"),
     ],
 )
 def test_noise_that_is_not_supported(drift, noise, domain, reason):
@@ -25,26 +22,24 @@ def test_noise_that_is_not_supported(drift, noise, domain, reason):
         solver().transition([1, 1], 1)
 
 
-def test_correlation_needs_parameters_that_keep_off_the_wall():
-    noise = [[1, 0], ["0.6*sqrt(y)", "0.8*sqrt(y)"]]
-    solver = fpgen.build(fpgen.Diffusion(["x", "y"], ["-x", "a - y"], noise, domain=HALF_PLANE))
-    assert solver(a=2).transition([0, 2], 0.1).mean() == pytest.approx([0, 2], abs=1e-4)
-    with pytest.raises(fpgen.ModelError, match="independent noises"):
-        solver(a=0.1)
-    with pytest.raises(fpgen.ModelError, match="strictly between"):
-        linear([[0, 0], [0, 0]], rho=1)
+def test_parameters_that_leave_no_density_or_no_real_noise():
+    with pytest.raises(fpgen.ModelError, match="no density"):
+        linear([[0, 0], [0, 0]], rho=1)[0].transition([0, 0], 1)
+    with pytest.raises(fpgen.ModelError, match="between -1 and 1"):
+        linear([[0, 0], [0, 0]], rho=1.1)
 
 
-def test_a_wall_must_keep_its_class_along_its_length():
-    model = fpgen.Diffusion(["x", "y"], ["(y - 0.5)*(1 - x)", 0], GENETIC_NOISE, domain=UNIT_SQUARE)
-    with pytest.raises(fpgen.ModelError, match="absorbs at some times or places"):
-        fpgen.build(model)()
+def test_a_wall_that_only_the_drift_runs_into():
+    solver = fpgen.build(fpgen.Diffusion(["x", "y"], [0, "x"], [[1], [0]], domain=HALF_PLANE))
+    with pytest.raises(fpgen.ModelError, match="no noise of its own"):
+        solver()
 
 
-def test_a_wall_that_absorbs_only_in_a_corner():
-    model = fpgen.Diffusion(["x", "y"], ["y - x", "x - y"], GENETIC_NOISE, domain=UNIT_SQUARE)
-    with pytest.raises(fpgen.ModelError, match="corners included"):
-        fpgen.build(model)()
+def test_coefficients_that_are_not_finite_for_a_moment():
+    drift = ["sqrt(1 - 1.01*exp(-(t - 0.4)^2/0.0001))", 0]
+    process = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, 1]]))()
+    with pytest.raises(fpgen.AccuracyError, match="not finite at t=0.39"):
+        process.transition([0, 0], 1)
 
 
 def test_a_tolerance_that_cannot_be_met():

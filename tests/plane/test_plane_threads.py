@@ -40,7 +40,7 @@ def test_a_failure_is_the_same_and_leaves_no_thread(monkeypatch):
     process, messages, running = fpgen.build(model)(), set(), threading.active_count()
     for count in "12":
         monkeypatch.setenv("NUMBA_NUM_THREADS", count)
-        with pytest.raises(fpgen.ModelError, match="cannot be used") as caught:
+        with pytest.raises(fpgen.ModelError, match="not a real number") as caught:
             process.transition([0, 0], 1)
         messages.add(str(caught.value))
     assert len(messages) == 1 and threading.active_count() <= running

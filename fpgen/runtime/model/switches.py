@@ -25,15 +25,21 @@ _DIP = 1.2
 from zero, for its curvature, to reach it."""
 
 
+def jittered(count: int) -> Array:
+    """One share of a stretch of time in each of `count` equal parts, at uneven places.
+
+    On an even grid, a season that divides the spacing would look constant.
+    """
+    k = np.arange(count)
+    return (k + 0.1 + 0.8 * (k**2 * np.sqrt(2) % 1)) / count
+
+
 def jump_times(switches: Switches, t0: float, t1: float) -> Array:
     """The switch points strictly between two times, on a grid that follows every oscillation."""
     if not switches(np.array([t0, t1])):
         return np.empty(0)
     for size in _GRID_SIZES:
-        # On an even grid, a season that divides the spacing would look constant.
-        counts = np.arange(size)
-        shares = (counts + 0.1 + 0.8 * (counts**2 * np.sqrt(2) % 1)) / size
-        shares = np.concatenate([[0], _NEAR_AN_END, shares, 1 - _NEAR_AN_END, [1]])
+        shares = np.concatenate([[0], _NEAR_AN_END, jittered(size), 1 - _NEAR_AN_END, [1]])
         grid = np.unique(np.minimum(t0 + (t1 - t0) * shares, t1))
         turns = [np.diff(np.sign(np.diff(values))) for values in switches(grid)]
         if all(np.count_nonzero(np.abs(turn) == 2) < size / 4 for turn in turns):

@@ -18,8 +18,11 @@ from fpgen.runtime.plane.laws.extrapolation import (
     on_fan,
 )
 from fpgen.runtime.plane.laws.solution import BULK_TAIL, PlaneSolution, solve
-from fpgen.runtime.plane.model.axis import Axis, place_of
-from fpgen.runtime.plane.model.problem import DEEPEST_ON_MESHES, PlaneProblem
+from fpgen.runtime.plane.model.axis import place_of
+from fpgen.runtime.plane.model.bound import PARTLY_ABSORBING
+from fpgen.runtime.plane.model.coordinates import Coordinates
+from fpgen.runtime.plane.model.effort import DEEPEST_ON_MESHES
+from fpgen.runtime.plane.model.problem import PlaneProblem
 
 TAILS = (BULK_TAIL, 1e-9, 1e-16)
 """The shares of the mass that successive solutions leave out."""
@@ -27,9 +30,11 @@ TAILS = (BULK_TAIL, 1e-9, 1e-16)
 # These are solved only for the density at a point inside, since they can take many seconds.
 _FAR_TAILS = (1e-24, 1e-36, DEEPEST_ON_MESHES, 1e-120, 1e-280)
 _DEEP_WORK = 1.2e8
+"""In nodes times steps: a minute or two."""
 _PROMISED_DEVIATIONS = 15.0
 _BLOCK = 2**13
 _BELOW_THE_FLOOR = 4.0
+"""In e-folds. So far below the level that was checked, two marches that agree are believed."""
 
 
 class Density:
@@ -59,7 +64,7 @@ class Density:
         def fill(block: int) -> None:
             part = slice(block * _BLOCK, (block + 1) * _BLOCK)
             rows = np.array(x[part], order="C")
-            w, stretch = _placed(self._problem.geometry.axes, self._problem.shear, rows)
+            w, stretch = _placed(self._problem.coordinates, rows)
             values = *bulk.fine.log_parts(w), bulk.coarse.log_density(w)
             _settle(*values, w, stretch, bulk.log_floor, self._tol, fan, result[part])
 
@@ -171,22 +176,25 @@ class Density:
                 w[index, near] += gap * (1 - 2 * side)
                 on_wall = x[:, index] == axis.ends[side]
                 others = w[1 - index, on_wall]
-                clock, power = problem.t0 + problem.duration, np.ones(1)
-                if problem.geometry.kinds[index][side] != "absorbing":
-                    power = problem.wall_powers(index, side, others, clock)
+                kind, power = problem.geometry.kinds[index][side], np.ones(1)
+                if kind != "absorbing":
+                    power = problem.wall_powers(index, side, others)
+                if kind == PARTLY_ABSORBING:
+                    power[problem.holds(index, side, others)] = 1.0
                 power = (power + 1) / axis.orders[side] - 1
                 powers[on_wall] += power * (abs(power) > 1e-7)
         return powers
 
 
 @compiled
-def _placed(axes: tuple[Axis, Axis], shear: float, x: Array) -> tuple[Array, Array]:
+def _placed(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
     """Rows of w, and the log of the area for a unit of w. A state that is not inside gives NaN."""
     w, stretch = np.empty((2, len(x))), np.empty(len(x))
+    axes, own, by_axis, by_state = coordinates
     for n in range(len(x)):
-        first, slope1 = place_of(axes[0], x[n, 0])
-        second, slope2 = place_of(axes[1], x[n, 1])
-        w[0, n], w[1, n] = first, second - shear * first
+        w[0, n], slope1 = place_of(axes[0], x[n, 0])
+        w[1, n], slope2 = place_of(axes[1], x[n, 1])
+        w[own, n] -= by_axis * w[1 - own, n] + by_state * x[n, 1 - own]
         area = slope1 * slope2
         stretch[n] = 0.0 if area == 1.0 else math.log(area) if 1e-300 < area < 1e300 else math.nan
     return w, stretch

@@ -10,14 +10,15 @@ from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.base.jit import compiled
 from fpgen.runtime.base.matrices import inverse
 from fpgen.runtime.plane.laws.mesh_surface import MeshSurface
-from fpgen.runtime.plane.laws.surface import Surface
+from fpgen.runtime.plane.laws.surface import Surface, moments_of
 from fpgen.runtime.plane.log_form.march import LogLaw
-from fpgen.runtime.plane.log_form.rates import BOX, SPARE
+from fpgen.runtime.plane.log_form.rates import CENTRE, LOG_HALF, SLANT, SPARE
 from fpgen.runtime.plane.meshes.adapt import ErrorIndicators, lay_out, meshes_on, window_around
 from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
 from fpgen.runtime.plane.meshes.mesh import Meshes
-from fpgen.runtime.plane.model.axis import coordinate, located
-from fpgen.runtime.plane.model.problem import PlaneEffort, PlaneProblem
+from fpgen.runtime.plane.model.coordinates import Coordinates, converted
+from fpgen.runtime.plane.model.effort import PlaneEffort
+from fpgen.runtime.plane.model.problem import PlaneProblem
 
 _MOST_REFINEMENTS = 8
 _POINTS_AT_ONCE = 128
@@ -40,7 +41,7 @@ class LogSurface(Surface):
         self.finest = float(np.diff(self.window).min()) / 10
 
     def log_parts(self, w: Array) -> tuple[Array, Array]:
-        return self._log_density(w, self.problem.shear), np.zeros(w.shape[1])
+        return self._log_density(w, self.problem.coordinates), np.zeros(w.shape[1])
 
     def quadrature(self) -> tuple[Array, Array, Mask]:
         return self._quadrature
@@ -53,27 +54,32 @@ class LogSurface(Surface):
 
     def on_meshes(self) -> MeshSurface:
         """Sheared along the law if they can be, since a thin diagonal needs many nodes."""
-        problem = self.problem
-        if not (problem.can_shear and self._law.axes == problem.geometry.axes):
+        problem, own = self.problem, self._law.coordinates
+        is_free = problem.geometry.can_shear(1) and not (own.sheared == 0 and own.has_shear)
+        if not (is_free and own == problem.coordinates):
             return self.meshed()
-        problem = replace(problem, shear=float(self._law.state[4]))
-        return MeshSurface(
-            problem, *self.projected(problem, self._effort, self._effort.allowed(1.0))
-        )
+        along = own._replace(sheared=1, by_axis=own.by_axis + float(self._law.state[SLANT]))
+        return self._meshed_in(replace(problem, coordinates=along))
 
     def meshed(self) -> MeshSurface:
         """In the problem's own w."""
-        problem, effort = self.problem, self._effort
-        return MeshSurface(problem, *self.projected(problem, effort, effort.allowed(1.0)))
+        return self._meshed_in(self.problem)
+
+    def _meshed_in(self, problem: PlaneProblem) -> MeshSurface:
+        meshes, masses, rescaled = self.projected(problem, self._effort, self._effort.allowed(1.0))
+        return MeshSurface(problem, meshes, masses, rescaled=rescaled)
 
     def projected(
         self, problem: PlaneProblem, effort: PlaneEffort, tolerance: float
-    ) -> tuple[Meshes, Array]:
-        """Meshes in the w of a problem that may have another shear, and their node masses."""
+    ) -> tuple[Meshes, Array, float]:
+        """Meshes in the w of a problem that may have another shear, and their node masses.
+
+        An error in the total would never fade, so they are scaled to add up to one. The last
+        result is by how much, which the caller counts as error.
+        """
         w, masses, _ = self.quadrature()
-        shearing = np.array([[1.0, 0.0], [self.problem.shear - problem.shear, 1.0]])
-        held = (shearing[:, :, None] * w[:, masses > 0.1 * effort.leak]).sum(axis=1)
-        covariance = shearing @ self.spread[1] @ shearing.T
+        w = converted(w, self.problem.coordinates, problem.coordinates)[0]
+        held, covariance = w[:, masses > 0.1 * effort.leak], moments_of(w, masses / self.mass)[1]
         spreads = np.diag(inverse(covariance)) ** -0.5
         sizes = spreads * effort.degree / math.sqrt(-0.55 * math.log(effort.leak))
         edges = []
@@ -83,60 +89,49 @@ class LogSurface(Surface):
         for _ in range(_MOST_REFINEMENTS):
             first, second = meshes_on(problem, edges, effort.degree, problem.t0 + self.elapsed)
             nodes = np.array(np.meshgrid(first.nodes, second.nodes, indexing="ij")).reshape(2, -1)
-            density = np.exp(np.fmax(self._log_density(nodes, problem.shear), -np.inf))
+            density = np.exp(np.fmax(self._log_density(nodes, problem.coordinates), -np.inf))
             masses = np.outer(first.weights * first.live, second.weights * second.live)
             masses *= density.reshape(masses.shape)
-            masses /= masses.sum()  # an error in the total would never fade
+            total = float(masses.sum())
+            masses /= total
             error_norm = ErrorNorm((first, second), masses, effort)
             if not (
                 indicators := ErrorIndicators(problem, error_norm, tolerance, self.elapsed)
             ).spoilt:
-                return (first, second), masses
+                return (first, second), masses, abs(total - 1)
             edges = indicators.edges()
         raise problem.failure("no grid holds its density")
 
-    def _log_density(self, w: Array, shear: float) -> Array:
-        law, axes = self._law, self.problem.geometry.axes
-        if law.axes == axes:
-            return _on_box(law.state[:BOX], law.series, shear, np.ascontiguousarray(w))
-        u, log_slopes = np.array([w[0], w[1] + shear * w[0]]), np.zeros(w.shape[1])
-        with np.errstate(all="ignore"):
-            for k in range(2):
-                if law.axes[k] != axes[k]:
-                    x, _, _, stretch, _ = located(axes[k], u[k])
-                    u[k] = coordinate(law.axes[k], x)
-                    log_slopes += np.log(stretch / law.axes[k].scale)
-        return _on_box(law.state[:BOX], law.series, 0.0, u) + log_slopes
+    def _log_density(self, w: Array, coordinates: Coordinates) -> Array:
+        own, gain = converted(w, coordinates, self._law.coordinates)
+        return _on_box(self._law.state, self._law.series, np.ascontiguousarray(own)) + gain
 
     def _midpoints(self) -> tuple[Array, Array, Mask]:
         """The midpoint rule, which converges faster than any power where a density dies out."""
-        law, axes = self._law, self.problem.geometry.axes
+        law, state = self._law, self._law.state
         count = round(4 * math.sqrt(-math.log(self._effort.leak))) + 2 * len(law.series)
         first, second = np.meshgrid(*[(2 * np.arange(count) + 1) / count - 1] * 2, indexing="ij")
-        width, height = np.exp(law.state[2:4])
-        w = np.array([width * first, law.state[4] * width * first + height * second]).reshape(2, -1)
-        w += law.state[:2, None]
-        masses = np.exp(_on_box(law.state[:BOX], law.series, 0.0, w))
-        masses *= 4 * width * height / count**2
-        for k in range(2):
-            if law.axes[k] != axes[k]:
-                w[k] = coordinate(axes[k], located(law.axes[k], w[k])[0])
-        w[1] -= self.problem.shear * w[0]
+        width, height = np.exp(state[LOG_HALF:SLANT])
+        w = np.array([width * first, state[SLANT] * width * first + height * second]).reshape(2, -1)
+        w += state[CENTRE:LOG_HALF, None]
+        masses = np.exp(_on_box(state, law.series, w)) * (4 * width * height / count**2)
+        w = converted(w, law.coordinates, self.problem.coordinates)[0]
         return w, masses, np.ones(masses.size, dtype=bool)
 
 
 @compiled
-def _on_box(box: Array, series: Array, shear: float, w: Array) -> Array:
-    """The log density in u = (w1, w2 + shear·w1), which is NaN outside the box."""
+def _on_box(state: Array, series: Array, w: Array) -> Array:
+    """The log density in the law's own coordinates, which is NaN outside the box."""
     degree, result = len(series) - SPARE, np.empty(w.shape[1])
-    to_first, to_second, log_area = math.exp(-box[2]), math.exp(-box[3]), box[2] + box[3]
+    to_first, to_second = math.exp(-state[LOG_HALF]), math.exp(-state[LOG_HALF + 1])
+    log_area = state[LOG_HALF] + state[LOG_HALF + 1]
     # The innermost loops run across points, and so vectorise.
     basis, sums = np.ones((2, degree + 1, _POINTS_AT_ONCE)), np.empty((2, _POINTS_AT_ONCE))
     for start in range(0, result.size, _POINTS_AT_ONCE):
         count = min(result.size - start, _POINTS_AT_ONCE)
         for n in range(count):
-            offset = w[0, start + n] - box[0]
-            second = (w[1, start + n] + shear * w[0, start + n] - box[1]) - box[4] * offset
+            offset = w[0, start + n] - state[CENTRE]
+            second = (w[1, start + n] - state[CENTRE + 1]) - state[SLANT] * offset
             basis[0, 1, n], basis[1, 1, n] = offset * to_first, second * to_second
             is_inside = abs(basis[0, 1, n]) <= 1.0 and abs(basis[1, 1, n]) <= 1.0
             sums[0, n] = -log_area if is_inside else math.nan

@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.arrays import Array, Indices, Mask
 from fpgen.runtime.base.jit import compiled, inlined
 from fpgen.runtime.base.lane_memory import load, store
 from fpgen.runtime.base.lanes import LANES, splat
-from fpgen.runtime.plane.laws.surface import Surface
-from fpgen.runtime.plane.meshes.elements import OPEN
+from fpgen.runtime.plane.laws.surface import INSIDE, Surface
+from fpgen.runtime.plane.meshes.elements import ABSORBING, OPEN
 from fpgen.runtime.plane.meshes.mesh import ElementMesh, Meshes
-from fpgen.runtime.plane.model.axis import located
+from fpgen.runtime.plane.model.axis import Axis, located
+from fpgen.runtime.plane.model.bound import PARTLY_ABSORBING
+from fpgen.runtime.plane.model.coordinates import unsheared
 from fpgen.runtime.plane.model.problem import PlaneProblem
 
 
@@ -30,66 +32,117 @@ class MeshSurface(Surface):
     scheme = "spectral elements on two meshes, with extrapolated ADI steps"
 
     def __init__(
-        self, problem: PlaneProblem, meshes: Meshes, masses: Array, steps: int = 0
+        self,
+        problem: PlaneProblem,
+        meshes: Meshes,
+        masses: Array,
+        steps: int = 0,
+        rescaled: float = 0.0,
     ) -> None:
-        self.nodes, self.steps = masses.size, steps
+        """`rescaled` is the share by which the masses were once scaled, to add up to one."""
+        self.nodes, self.steps, self.rescaled = masses.size, steps, rescaled
         first, second = (mesh.flattened() for mesh in meshes)
         self.problem, self.meshes, self.masses = problem, (first, second), masses
-        self.mass = float(masses[np.ix_(first.live, second.live)].sum())
+        self._holding = [mesh.holding_sides for mesh in meshes]
+        self._nodes = np.array(np.meshgrid(first.nodes, second.nodes, indexing="ij")).reshape(2, -1)
+        self._parts = self._parts_of(self._nodes)
+        self.mass = float(self.wall_masses()[INSIDE, INSIDE])
         self.window = np.array([mesh.edges[[0, -1]] for mesh in meshes])
         self.finest = float(min(mesh.halves.min() for mesh in meshes))
 
     def log_parts(self, w: Array) -> tuple[Array, Array]:
-        logs, factors = _log_parts(*self._tables, np.ascontiguousarray(w))
-        for _, _, near, shares, powers in self._on_uneven_walls(w):
-            shape = np.log1p(powers) + powers * np.log(np.maximum(shares, 1e-308))
+        flat, factors = _log_parts(*self._tables, np.ascontiguousarray(w))
+        logs = flat.copy()
+        for index, side, near, shares, powers in self._on_uneven_walls(w):
+            mesh, rim = self.meshes[index], w[:, near].copy(order="C")
+            rim[index] = mesh.edges[1 - 3 * side] + (2e-9 - 4e-9 * side) * mesh.halves[-side]
+            with np.errstate(all="ignore"):
+                at_rim = np.exp(_log_parts(*self._tables, rim)[0] - flat[near])
+                shape = _log_shape(shares, 1 + powers, at_rim)
             logs[near] += shape
             factors[near] += shape
+        if any(self._holding):
+            logs[(self._parts_of(w) != INSIDE).all(axis=0)] = np.nan  # a corner's atom hides it
         return logs, factors
 
     def quadrature(self) -> tuple[Array, Array, Mask]:
         first, second = self.meshes
-        w = np.array(np.meshgrid(first.nodes, second.nodes, indexing="ij")).reshape(2, -1)
-        return w, self.masses.ravel(), np.outer(first.live, second.live).ravel()
+        inside = np.outer(first.live, second.live).ravel() & (self._parts == INSIDE).all(axis=0)
+        return self._nodes, self.masses.ravel(), inside
 
     def wall_masses(self) -> Array:
-        parts = []
-        for mesh in self.meshes:
-            ends = np.eye(mesh.size)[[0, -1]] * ~mesh.live
-            parts.append(np.array([ends[0], mesh.live, ends[1]]))
-        return parts[0] @ self.masses @ parts[1].T
+        # What has left through an open end of the window belongs to no part.
+        kept = [mesh.live | np.isin(mesh.nodes, axis.walls) for mesh, axis in self._meshes_and_axes]
+        masses = (self.masses * np.outer(*kept)).ravel()
+        return (
+            np.bincount(3 * self._parts[0] + self._parts[1], masses, 9).reshape(3, 3).astype(float)
+        )
 
     def log_on_walls(self, w: Array, stuck: Mask) -> Array:
         rows, stretch = [], np.zeros(w.shape[1])
-        for mesh, axis, place, fixed in zip(
-            self.meshes, self.problem.geometry.axes, w, stuck, strict=True
-        ):
+        v = unsheared(self.problem.coordinates, w)
+        for index, (mesh, axis) in enumerate(self._meshes_and_axes):
+            place, fixed = w[index], stuck[index]
             rows.append(np.zeros((place.size, mesh.size)))
             rows[-1][~fixed] = mesh.densities_at(place[~fixed])
-            stretch[~fixed] += np.log(located(axis, place[~fixed])[3])
-            for node in (0, -1):
-                rows[-1][fixed & (place == mesh.edges[node]), node] = 1.0
-        for _, _, near, shares, powers in self._on_uneven_walls(w):
-            stretch[near] -= np.log1p(powers) + powers * np.log(np.maximum(shares, 1e-308))
+            stretch[~fixed] += np.log(located(axis, v[index, ~fixed]).stretch)
+            for side in range(2):
+                here = np.flatnonzero(fixed & (place == mesh.edges[-side]))
+                if side in self._holding[index]:
+                    rows[-1][here[:, None], mesh.members[-side]] = mesh.shares[-side]
+                else:
+                    rows[-1][here, -side] = mesh.ends[side].kind == ABSORBING
+        for index, _, near, shares, powers in self._on_uneven_walls(w):
+            shape = _log_shape(shares, 1 + powers, 1 + powers)
+            stretch[near] -= np.where(stuck[index, near], 0.0, shape)
         values = (rows[0] @ self.masses * rows[1]).sum(axis=1)
         return np.log(np.where(values > 0, values, np.nan)) - stretch
 
     def reshape_on_walls(self, w: Array) -> None:
         """Gives points that are even within an uneven wall's element the wall's own power."""
+        parts = self._parts_of(w if any(self._holding) else w[:, :0])
         for index, side, near, shares, powers in self._on_uneven_walls(w):
             mesh = self.meshes[index]
             wall, inward = mesh.edges[-side], 1 - 2 * side
-            distance = 2 * mesh.halves[-side] * shares ** (1 / (1 + powers))
+            with np.errstate(divide="ignore"):
+                distance = 2 * mesh.halves[-side] * shares ** (1 / (1 + powers))
             w[index, near] = wall + inward * np.maximum(distance, 2 * np.spacing(abs(wall)))
+        for index, sides in enumerate(self._holding):
+            for side in sides:
+                w[index, parts[index] == 2 * side] = self.meshes[index].edges[-side]
+
+    @property
+    def _meshes_and_axes(self) -> Iterator[tuple[ElementMesh, Axis]]:
+        return zip(self.meshes, self.problem.geometry.axes, strict=True)
+
+    def _parts_of(self, w: Array) -> Indices:
+        """For each coordinate of each point: 0 on the lower wall, INSIDE, or 2 on the upper wall.
+
+        Where a closed wall holds the process, the whole of its thin element counts as the wall.
+        """
+        parts, beside = np.full(w.shape, INSIDE), np.zeros((2, 2, w.shape[1]), dtype=bool)
+        for index, mesh in enumerate(self.meshes):
+            for side, end in enumerate(mesh.ends):
+                gaps, near = np.abs(w[index] - mesh.edges[-side]), beside[index, side]
+                if end.kind == ABSORBING:
+                    near[:] = gaps == 0
+                    parts[index, near] = 2 * side
+                elif side in self._holding[index]:
+                    near[:] = gaps < (2 - 1e-6) * mesh.halves[-side]
+                    if self.problem.geometry.kinds[index][side] == PARTLY_ABSORBING:
+                        holds = self.problem.holds(index, side, w[1 - index, near])
+                        parts[index, near] = np.where(holds, 2 * side, INSIDE)
+        for first, second in self.problem.corners if any(self._holding) else ():
+            parts[:, beside[0, first] & beside[1, second]] = [[2 * first], [2 * second]]
+        return parts
 
     def _on_uneven_walls(self, w: Array) -> Iterator[tuple[int, int, Mask, Array, Array]]:
         """Which points lie in such an element, how far across it, and the power there."""
-        clock = self.problem.t0 + self.problem.duration
         for index, mesh in enumerate(self.meshes):
             for side in mesh.uneven_sides:
                 shares = np.abs(w[index] - mesh.edges[-side]) / (2 * mesh.halves[-side])
                 near = shares < 1
-                powers = self.problem.wall_powers(index, side, w[1 - index, near], clock)
+                powers = self.problem.wall_powers(index, side, w[1 - index, near])
                 yield index, side, near, shares[near], powers
 
     @functools.cached_property
@@ -103,6 +156,19 @@ class MeshSurface(Surface):
         table[..., : first.degree + 1] = series @ (to_powers @ second.to_series).transpose(0, 2, 1)
         table = table.reshape(-1, first.degree + 1, 2, LANES).transpose(0, 2, 1, 3)
         return _elements(first), _elements(second), table.reshape(-1, *table.shape[2:]).copy()
+
+
+def _log_shape(shares: Array, growth: Array, at_rim: Array) -> Array:
+    """The density across the element on an uneven wall, over its mean there.
+
+    It has the first two terms of the series at the wall, s^(growth − 1) and s^(growth + 1), with
+    the right mass and the value `at_rim` at s = 1. If `growth` is 0, the first lies on the wall.
+    """
+    second = np.clip(np.nan_to_num(at_rim - growth), -growth / 2, 1.0)
+    log_share = np.log(np.maximum(shares, 1e-308))
+    terms = growth * (1 - second / 2) + second * (growth / 2 + 1) * np.maximum(shares**2, 1e-300)
+    with np.errstate(divide="ignore"):
+        return np.log(terms) + (growth - 1) * log_share
 
 
 def _elements(mesh: ElementMesh) -> _Elements:

@@ -1,7 +1,8 @@
 """Rejection sampling from a solved law, under a bound that is constant on each of many cells.
 
 A wall that holds mass counts as one more element of its axis, with no width. The inside, the
-edges and the corners are then all cells of one table.
+edges and the corners are then all cells of one table. The draws are exact as long as the bounds
+hold, and each height that is evaluated checks its bound.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,9 @@ from fpgen.runtime.plane.meshes.mesh import ElementMesh
 
 _BLOCK = 2**15
 _CELLS_ALONG_AN_AXIS = 128
+"""Then about nine draws in ten are accepted, and the table still fits in the cache."""
+_MOST_EXCESS = 1e-5
+"""The share of the mass that may be found above the bounds: a tenth of the tightest `tol`."""
 
 
 class Cuts(NamedTuple):
@@ -122,15 +126,17 @@ def draw(
 ) -> Array:
     """States, with the coordinate on the last axis."""
     draws, blocks = np.empty((count, 2)), -(-count // _BLOCK)
-    seeds = seeds_for(generator, blocks)
+    seeds, excess = seeds_for(generator, blocks), np.zeros(blocks)
 
     def fill(block: int) -> None:
         part = draws[block * _BLOCK : (block + 1) * _BLOCK]
-        w = _draw(envelope, seeds[block], len(part))
+        w, excess[block] = _draw(envelope, seeds[block], len(part))
         surface.reshape_on_walls(w)
         part[:] = surface.states(w)
 
     run_blocks(fill, blocks)
+    if excess.sum() > 1 + _MOST_EXCESS * count:  # one draw in the ripple of a tail proves nothing
+        raise surface.problem.failure("its density rises above the bounds of the sampler")
     return draws
 
 
@@ -148,12 +154,13 @@ def _place(cuts: Cuts, cell: int, uniform: float) -> tuple[float, float]:
 
 
 @compiled
-def _draw(envelope: PlaneEnvelope, seed: Seeds, count: int) -> Array:
+def _draw(envelope: PlaneEnvelope, seed: Seeds, count: int) -> tuple[Array, float]:
+    """Rows of w, and the number of draws that were lost because a bound was too low."""
     rows, columns, series, bounds, cumulative, guide, _ = envelope
     state = seed[0], seed[1], seed[2], seed[3]
     size, across = series.shape[2], columns.span.size
     w, basis = np.empty((2, count)), np.empty((2, size))
-    done = 0
+    done, excess = 0, 0.0
     while done < count:
         pick, state = next_uniform(state)
         cell = guide[int(pick * guide.size)]
@@ -178,7 +185,8 @@ def _draw(envelope: PlaneEnvelope, seed: Seeds, count: int) -> Array:
                 for n in range(size):
                     inner += series[i, j, m, n] * basis[1, n]
                 value += inner * basis[0, m]
+            excess += min(max(value / bounds[cell, 1] - 1.0, 0.0), 1.0)
             if height > value:
                 continue
         done += 1
-    return w
+    return w, excess

@@ -16,19 +16,18 @@ from fpgen.runtime.plane.log_form.march import log_march
 from fpgen.runtime.plane.meshes.elements import CLOSED
 from fpgen.runtime.plane.meshes.error_norm import level_with_mass_below, smoothed
 from fpgen.runtime.plane.meshes.march import march
-from fpgen.runtime.plane.meshes.mesh import ElementMesh, Meshes
-from fpgen.runtime.plane.meshes.start import first_law, holds_until
-from fpgen.runtime.plane.model.problem import (
-    DEEPEST_ON_MESHES,
-    PlaneEffort,
-    PlaneProblem,
-    efforts_for,
-)
+from fpgen.runtime.plane.meshes.mesh import ElementMesh
+from fpgen.runtime.plane.meshes.start import LONGEST_SHARE, first_law, holds_until
+from fpgen.runtime.plane.model.effort import DEEPEST_ON_MESHES, PlaneEffort, efforts_for
+from fpgen.runtime.plane.model.problem import PlaneProblem
 
 BULK_TAIL = 2e-5
 """The share of the mass that lies where the first solution makes no relative promise."""
 
 _LEAST_MASS = 1e-6
+"""With less than this left unabsorbed, no relative promise is made at all."""
+_BULK_WORK = 5e7
+"""In nodes times steps: about half a minute, after which a march gives up."""
 
 
 @dataclass(frozen=True)
@@ -40,22 +39,25 @@ class PlaneSolution:
     error: float
     log_floor: float
     """The log density in w down to which they were compared."""
+    leak: float
+    """About the share of the mass that lies beyond the better one's window."""
 
 
 def solve(
-    problem: PlaneProblem, tol: float, tail: float = BULK_TAIL, work: float = 5e7
+    problem: PlaneProblem, tol: float, tail: float = BULK_TAIL, work: float = _BULK_WORK
 ) -> PlaneSolution:
     """Relative errors are within `tol` wherever all but `tail` of the unabsorbed mass lies."""
     efforts = efforts_for(tol, tail, work)
     coarse, fine = run_solves(functools.partial(_surface, problem), efforts[:2])
     error, log_floor = _disagreement(fine, coarse, tail)
+    leak = efforts[1].leak
     for effort in efforts[2:]:
         if error <= tol:
             break
-        coarse, fine = fine, _surface(problem, effort)
+        coarse, fine, leak = fine, _surface(problem, effort), effort.leak
         error, log_floor = _disagreement(fine, coarse, tail)
     if error <= tol:
-        return PlaneSolution(fine, coarse, error, log_floor)
+        return PlaneSolution(fine, coarse, error, log_floor, leak)
     raise problem.failure(f"its finest grids differ by {error:.1e}, against tol={tol:g}", error)
 
 
@@ -67,18 +69,15 @@ def _surface(problem: PlaneProblem, effort: PlaneEffort) -> Surface:
         return young
     if effort.tail < 0.1 * DEEPEST_ON_MESHES:
         raise problem.failure("its tails lie too deep")
-    return MeshSurface(problem, *march(problem, effort, _start(problem, effort, young)))
-
-
-def _start(
-    problem: PlaneProblem, effort: PlaneEffort, young: LogSurface | None
-) -> tuple[float, Meshes, Array]:
-    """From the young law, unless the short-time form holds for longer, as it can next to a wall."""
-    early = effort.at(0.02)
-    if young is not None and not holds_until(problem, early, young.elapsed):
+    early = effort.at(LONGEST_SHARE)
+    # Next to a wall, the short-time form can hold for longer than the polynomial did.
+    if young is None or holds_until(problem, early, young.elapsed):
+        start, rescaled = first_law(problem, early, effort.allowed(0.0)), 0.0
+    else:
         share = young.elapsed / problem.duration
-        return young.elapsed, *young.projected(problem, effort.at(share), effort.allowed(share))
-    return first_law(problem, early, effort.allowed(0.0))
+        meshes, masses, rescaled = young.projected(problem, effort.at(share), effort.allowed(share))
+        start = young.elapsed, meshes, masses
+    return MeshSurface(problem, *march(problem, effort, start), rescaled)
 
 
 def _disagreement(fine: Surface, coarse: Surface, tail: float) -> tuple[float, float]:
@@ -103,7 +102,8 @@ def _between_logs(fine: LogSurface, coarse: LogSurface, tail: float) -> tuple[fl
 
 def _between_meshes(fine: MeshSurface, coarse: MeshSurface, tail: float) -> tuple[float, float]:
     first, second = fine.meshes
-    errors = [abs(fine.masses.sum() - 1), *np.abs(fine.wall_masses() - coarse.wall_masses()).flat]
+    errors = [abs(fine.masses.sum() - 1) + fine.rescaled]
+    errors += np.abs(fine.wall_masses() - coarse.wall_masses()).ravel().tolist()
     corners = [m.edges[_shaped(k, m.edges, fine, coarse)][1:-1] for k, m in enumerate(fine.meshes)]
     errors.append(np.abs(_joint_cdf(fine, corners) - _joint_cdf(coarse, corners)).max())
     if fine.mass < _LEAST_MASS * tail / BULK_TAIL:

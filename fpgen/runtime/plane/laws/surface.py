@@ -7,8 +7,11 @@ import math
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Mask
-from fpgen.runtime.plane.model.axis import coordinate, located
+from fpgen.runtime.plane.model.coordinates import from_states, log_area, to_states
 from fpgen.runtime.plane.model.problem import PlaneProblem
+
+INSIDE = 1
+"""Along each axis of `wall_masses`, the inside comes between the two walls."""
 
 
 class Surface(abc.ABC):
@@ -49,30 +52,21 @@ class Surface(abc.ABC):
 
     def coordinates(self, x: Array) -> Array:
         """Rows of the two w, at states that have the coordinate on their last axis."""
-        w = np.array([coordinate(self.problem.geometry.axes[k], x[:, k]) for k in range(2)])
-        if self.problem.shear:
-            w[1] -= self.problem.shear * w[0]
-        return w
+        return from_states(self.problem.coordinates, x)
 
     def states(self, w: Array) -> Array:
-        first, second = np.broadcast_arrays(w[0], w[1] + self.problem.shear * w[0])
-        states = self.problem.geometry.states
-        x = np.stack([states(0, first.ravel()), states(1, second.ravel())], axis=-1)
-        return x.reshape(*first.shape, 2)
+        return to_states(self.problem.coordinates, w)
 
     def log_stretch(self, w: Array) -> Array:
         """The log of the area in the states for a unit of area in w."""
-        first, second = self.problem.geometry.axes
-        stretches = located(first, w[0])[3], located(second, w[1] + self.problem.shear * w[0])[3]
-        with np.errstate(divide="ignore"):
-            return np.log(stretches[0]) + np.log(stretches[1])
+        return log_area(self.problem.coordinates, w)
 
     @functools.cached_property
     def spread(self) -> tuple[Array, Array]:
         """The mean and the covariance in w of what is not absorbed."""
         w, masses, live = self.quadrature()
         weights = (np.abs(masses) + 1e-300) * live
-        return _moments(w, weights / weights.sum())
+        return moments_of(w, weights / weights.sum())
 
     @functools.cached_property
     def mode(self) -> Array:
@@ -88,10 +82,21 @@ class Surface(abc.ABC):
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance of the states, walls included."""
         w, masses, _ = self.quadrature()
-        return _moments(self.states(w).T, masses)
+        return moments_of(self.states(w).T, masses)
+
+    def moments_of_rim(self, share: float) -> tuple[Array, Array]:
+        """What the outermost share of the mass, towards each open end, adds to those at most."""
+        w, masses, _ = self.quadrature()
+        x, weights = self.states(w).T, np.abs(masses)
+        on_rim = np.zeros(masses.size, dtype=bool)
+        for index, side in np.argwhere(np.isinf(self.problem.model.domain)).tolist():
+            order = np.argsort(x[index] * (1 - 2 * side))
+            on_rim[order[np.cumsum(weights[order]) < share]] = True
+        gaps = np.abs(x - moments_of(x, masses)[0][:, None])[:, on_rim]
+        return gaps @ weights[on_rim], np.einsum("in,jn->ij", gaps * weights[on_rim], gaps)
 
 
-def _moments(points: Array, masses: Array) -> tuple[Array, Array]:
+def moments_of(points: Array, masses: Array) -> tuple[Array, Array]:
     # About a point far from the law, the small error in the total mass would show.
     centre = points[:, np.argmax(masses), None]
     mean = centre + ((points - centre) * masses).sum(axis=1, keepdims=True)

@@ -13,8 +13,14 @@ from fpgen.runtime.plane.laws.density import TAILS, Density
 from fpgen.runtime.plane.laws.log_surface import on_meshes
 from fpgen.runtime.plane.laws.mesh_surface import MeshSurface
 from fpgen.runtime.plane.laws.rejection import PlaneEnvelope, build_envelope, draw
+from fpgen.runtime.plane.laws.surface import INSIDE
 from fpgen.runtime.plane.model.bound import PlaneModel
+from fpgen.runtime.plane.model.coordinates import from_states
 from fpgen.runtime.plane.model.problem import problem_from
+
+_RIM = 100.0
+"""A moment has converged if the outermost mass adds less than a tenth of the tolerance to it. That
+mass is this many times what may lie beyond the window."""
 
 
 def transition_logpdf(
@@ -43,16 +49,16 @@ class PlaneTransition:
     @property
     def regions(self) -> dict[tuple[float | None, float | None], float]:
         masses, problem = self.density.bulk.fine.wall_masses(), self.problem
-        places = [
-            {1: None} | {2 * k: ends[k] for k in range(2) if kinds[k] == "absorbing"}
-            for ends, kinds in zip(
-                problem.model.domain.tolist(), problem.geometry.kinds, strict=True
-            )
+        edges = [
+            {INSIDE, *(2 * side for side in range(2) if "absorbing" in kinds[side])}
+            for kinds in problem.geometry.kinds
         ]
+        parts = {(i, INSIDE) for i in edges[0]} | {(INSIDE, j) for j in edges[1]}
+        parts |= {(2 * first, 2 * second) for first, second in problem.corners}
+        first, second = ((lo, None, hi) for lo, hi in problem.model.domain.tolist())
         return {
-            (first, second): min(max(float(masses[i, j]), 0.0), 1.0)
-            for i, first in places[0].items()
-            for j, second in places[1].items()
+            (first[i], second[j]): min(max(float(masses[i, j]), 0.0), 1.0)
+            for i, j in sorted(parts, key=lambda part: [(k != INSIDE, k) for k in part])
         }
 
     @property
@@ -82,12 +88,24 @@ class PlaneTransition:
 
     def is_absorbed(self, x: Array) -> Mask:
         """For each coordinate of each state."""
+        rows, problem = x.reshape(-1, 2), self.problem
+        stuck = np.zeros(rows.shape, dtype=bool)
+        for index, side in np.argwhere(np.isfinite(self.model.domain)).tolist():
+            if (there := rows[:, index] == self.model.domain[index, side]).any():
+                with np.errstate(all="ignore"):
+                    others = from_states(problem.coordinates, rows[there])[1 - index]
+                stuck[there, index] = problem.holds(index, side, others)
+        return stuck.reshape(x.shape)
+
+    @functools.cached_property
+    def _starts_absorbed(self) -> Mask:
+        """For each coordinate, whether it starts on a wall that it can never leave."""
         absorbing = np.array(self.problem.geometry.kinds) == "absorbing"
-        return ((x[..., None] == self.model.domain) & absorbing).any(axis=-1)
+        return ((self.x0[:, None] == self.model.domain) & absorbing).any(axis=-1)
 
     def logpdf(self, x: Array, remote: bool = True) -> Array:
         rows = x.reshape(-1, 2)
-        if self.is_absorbed(self.x0).any():
+        if self._starts_absorbed.any():
             return np.where(np.isnan(x).any(axis=-1), np.nan, -np.inf)
         return self._confirmed(rows, *self.density.log_density(rows, remote)).reshape(x.shape[:-1])
 
@@ -98,7 +116,7 @@ class PlaneTransition:
         result = np.full(len(x), -np.inf)
         result[~walled] = self.logpdf(x[~walled])
         walled &= ((x >= domain[:, 0]) & (x <= domain[:, 1]) & np.isfinite(x)).all(axis=1)
-        walled &= ((x == self.x0) | ~self.is_absorbed(self.x0)).all(axis=1)
+        walled &= ((x == self.x0) | ~self._starts_absorbed).all(axis=1)
         if walled.any():
             on_walls = self.density.log_on_walls(x[walled], stuck[walled])
             result[walled] = self._confirmed(x[walled], *on_walls)
@@ -115,26 +133,8 @@ class PlaneTransition:
             )
         return values
 
-    def _is_long_tailed(self) -> bool:
-        """Whether, far out, the noise or the map from the solver's coordinate stretches a tail."""
-        problem, (centre, covariance) = self.problem, self.density.bulk.fine.spread
-        unshear = np.array([[1.0, 0.0], [problem.shear, 1.0]])
-        centre, widths = unshear @ centre, np.sqrt(np.diag(unshear @ covariance @ unshear.T))
-        for index, side in np.argwhere(np.isinf(problem.model.domain)).tolist():
-            v = np.tile(centre[:, None], 3)
-            v[index] += (2 * side - 1) * widths[index] * np.array([0.0, 3.25, 6.5])
-            v[index] = np.clip(v[index], *problem.geometry.axes[index].walls)
-            with np.errstate(all="ignore"):
-                x = problem.geometry.states(index, v[index])
-                noise = np.abs(problem.model.motion_at(problem.geometry, v, self.t)[1][index])
-                is_quadratic_at_most = abs(x[2] - x[0]) <= 4.5 * abs(x[1] - x[0]) < np.inf
-            if not (is_quadratic_at_most and noise[2] < 1.4 * noise[1]):
-                return True
-        return False
-
     def moment(self, order: int) -> Array:
-        """Long tails can decide a moment, so it is taken from deeper solutions until two agree."""
-        long_tailed, shallower = self._is_long_tailed(), np.array(np.nan)
+        """Long tails can decide a moment, so it is taken from one that is deep enough."""
         for tail in TAILS:
             if (solution := self.density.solution(tail)) is None:
                 break
@@ -145,12 +145,10 @@ class PlaneTransition:
             widths += 1e-3 * lengths * (solution.fine.mass < 0.5)
             scale = widths if order == 1 else np.outer(widths, widths)
             error = np.abs(fine[order - 1] - coarse[order - 1])
-            if long_tailed:
-                # Both marches cut a long tail short alike. Each depth leaves out far less of it.
-                error = np.maximum(error, np.abs(fine[order - 1] - shallower) / 3)
-            if (error <= self.tol * scale).all():
+            # Both marches cut a long tail short alike, so their difference does not show it.
+            rim = solution.fine.moments_of_rim(_RIM * solution.leak)[order - 1]
+            if (np.maximum(error, 10 * rim) <= self.tol * scale).all():
                 return fine[order - 1]
-            shallower = fine[order - 1]
         raise AccuracyError(
             f"The {'mean' if order == 1 else 'covariance'} of this law is decided by tails too far "
             "out to solve. Use the quantiles of a sample in its place."

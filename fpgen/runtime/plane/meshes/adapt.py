@@ -7,7 +7,7 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import compiled
 from fpgen.runtime.plane.algebra import interpolated, sort
-from fpgen.runtime.plane.meshes.elements import OPEN
+from fpgen.runtime.plane.meshes.elements import ABSORBING, CLOSED, LEAST_POWER, OPEN
 from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
 from fpgen.runtime.plane.meshes.mesh import ElementMesh, MeshEnd, Meshes
 from fpgen.runtime.plane.model.problem import PlaneProblem
@@ -18,9 +18,23 @@ Window = tuple[float, float]
 _LEAST_ROOM, _ROOM = 0.04, 0.2
 # Roughness measures a term that is kept, which is far larger than those that are lost.
 _ALLOWANCE = 10.0
-_GRADING = 0.8
+# How fast the elements' size may grow with distance: a neighbour is at most about twice as long.
+_GRADING, _NEIGHBOURS = 0.8, 2.2
 _FEWEST_ELEMENTS = 3
+# Factors for more nodes would take over 500 MB, and a projection along an axis is dense.
 _MOST_NODES, _MOST_ALONG_AN_AXIS = 400_000, 2_000
+# A step is taken again if its meshes were this many times too rough, or leaked so much too much.
+_SPOILT = 3.0
+# New meshes aim at this share of the allowed roughness, so that they last for several steps, and
+# an element changes its size by a factor within these bounds.
+_AIM, _LEAST_FACTOR, _MOST_FACTOR = 0.2, 0.4, 1.6
+# Meshes are laid out again when this share of their nodes would do.
+_WASTEFUL = 0.6
+# The misfit on an uneven wall is measured against so many tolerances. It cannot be seen more finely
+# than the density itself, and the second term of the shape there takes up most of it.
+_MISFIT = 5.0
+_HIGHEST_POWER = 6.0
+_SHARES_OF_TIME = np.array([0.0, 0.31, 0.67, 1.0])
 
 
 def window_around(problem: PlaneProblem, index: int, extent: Window, room: float) -> Window:
@@ -83,9 +97,10 @@ def meshes_on(problem: PlaneProblem, edges: list[Array], degree: int, clock: flo
         )
 
     def mesh(index: int) -> ElementMesh:
-        others = (edges[1 - index][1:] + edges[1 - index][:-1]) / 2
+        others = edges[1 - index]
+        others = np.concatenate([others, (others[1:] + others[:-1]) / 2])
         lower, upper = (
-            problem.wall(index, side, others, clock)
+            _end_on_wall(problem, index, side, others, clock)
             if edges[index][-side] == wall
             else MeshEnd(OPEN)
             for side, wall in enumerate(problem.geometry.axes[index].walls)
@@ -93,6 +108,26 @@ def meshes_on(problem: PlaneProblem, edges: list[Array], degree: int, clock: flo
         return ElementMesh(edges[index], (lower, upper), degree)
 
     return mesh(0), mesh(1)
+
+
+def _end_on_wall(
+    problem: PlaneProblem, index: int, side: int, others: Array, clock: float
+) -> MeshEnd:
+    """The end of a mesh that reaches a wall, beside these values of the other coordinate."""
+    if problem.geometry.kinds[index][side] == "absorbing":
+        return MeshEnd(ABSORBING)
+    clocks = [clock]
+    if problem.model.time_dependent:
+        stops = np.array([0.0, *problem.stops])
+        middles = (stops[1:] + stops[:-1])[:: stops.size // 8 + 1] / 2
+        clocks += (problem.t0 + np.append(middles, problem.duration * _SHARES_OF_TIME)).tolist()
+    powers = np.array([problem.wall_powers(index, side, others, each) for each in clocks])
+    if powers.min() <= LEAST_POWER:
+        return MeshEnd(CLOSED, LEAST_POWER, True)
+    power = float(powers[0].min())
+    # Whole powers can be left to the polynomial, and a high one would be ill-conditioned.
+    power -= max(math.ceil(min(power, 1e6) - _HIGHEST_POWER), 0)
+    return MeshEnd(CLOSED, round(min(power, _HIGHEST_POWER), 9), bool(np.ptp(powers) > 1e-7))
 
 
 class ErrorIndicators:
@@ -107,7 +142,7 @@ class ErrorIndicators:
         walls = [(k, side) for k in range(2) for side in error_norm.meshes[k].uneven_sides]
         for index, side in walls:
             self._roughness[index][-side] = 0.0
-        self.spoilt = not (self._roughest() < 3 and error_norm.leaked < 3)
+        self.spoilt = not (self._roughest() < _SPOILT and error_norm.leaked < _SPOILT)
         self.is_unshaped = False
         for index, side in walls:
             self._judge_wall(index, side, elapsed)
@@ -123,10 +158,10 @@ class ErrorIndicators:
         problem, error_norm, clock = self._problem, self._error_norm, self._problem.t0 + elapsed
         mesh, other = error_norm.meshes[index], error_norm.meshes[1 - index]
         powers = problem.wall_powers(index, side, other.nodes, clock)
-        misfit = error_norm.misfit(index, side, powers) / error_norm.effort.tolerance
+        misfit = error_norm.misfit(index, side, powers) / (_MISFIT * error_norm.effort.tolerance)
         self.is_unshaped |= misfit > 1
         place = (mesh.probes[-side, :1], other.probes[0, -1:])[:: 1 - 2 * index]
-        diffusivity = problem.motion(place, clock)[1][index].item()
+        diffusivity = problem.on_grid(place, clock).diffusivity[index].item()
         reach = math.sqrt(diffusivity * (problem.duration - elapsed))
         # The misfit goes like the square of the element's size.
         excess = min(math.sqrt(2 * misfit), 2 * mesh.halves[-side] / (reach + 1e-300), 10.0)
@@ -139,7 +174,7 @@ class ErrorIndicators:
             ends = np.minimum(np.maximum(mesh.edges, window[0]), window[1])
             needed = sum(((ends[1:] - ends[:-1]) / sizes).tolist())
             shares.append(max(needed + 1, _FEWEST_ELEMENTS) / mesh.count)
-        return math.prod(shares) < 0.6
+        return math.prod(shares) < _WASTEFUL
 
     def edges(self) -> list[Array]:
         edges = []
@@ -147,7 +182,7 @@ class ErrorIndicators:
             window, sizes = self._window(index), self._sizes(index)
             if self.spoilt:  # the new meshes must hold the law from before the step as well
                 window = min(window[0], mesh.edges[0]), max(window[1], mesh.edges[-1])
-                sizes = np.minimum(sizes, 2.2 * mesh.halves)
+                sizes = np.minimum(sizes, _NEIGHBOURS * mesh.halves)
             centres = mesh.edges[:-1] + mesh.halves
             edges.append(lay_out(self._problem, index, window, centres, sizes))
         return edges
@@ -167,8 +202,8 @@ class ErrorIndicators:
 
     def _sizes(self, index: int) -> Array:
         mesh = self._error_norm.meshes[index]
-        growth = (0.2 / np.maximum(self._roughness[index], 1e-9)) ** (1 / mesh.degree)
-        sizes = 2 * mesh.halves * np.minimum(np.maximum(growth, 0.4), 1.6)
+        growth = (_AIM / np.maximum(self._roughness[index], 1e-9)) ** (1 / mesh.degree)
+        sizes = 2 * mesh.halves * np.minimum(np.maximum(growth, _LEAST_FACTOR), _MOST_FACTOR)
         # The law moves, so an element is made ready for what its neighbours hold.
         padded = np.concatenate([sizes[:1], sizes, sizes[-1:]])
-        return np.minimum(sizes, 2.2 * np.minimum(padded[:-2], padded[2:]))
+        return np.minimum(sizes, _NEIGHBOURS * np.minimum(padded[:-2], padded[2:]))

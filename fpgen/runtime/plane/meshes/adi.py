@@ -1,6 +1,11 @@
 """Time steps on a fixed pair of meshes: implicit Euler in alternating directions, extrapolated.
 
-Douglas's form would be more accurate, but once extrapolated it is unstable under a strong drift.
+    m ← (1 − hA₂)⁻¹ (1 − hA₁)⁻¹ (1 + hA₁₂) m
+
+This is Yanenko's splitting, with the mixed derivative A₁₂ taken explicitly. It is run with 1 to 6
+substeps, and extrapolated to sixth order (Hairer and Wanner, Solving Ordinary Differential
+Equations II, IV.9). Douglas's form would be more accurate, but once extrapolated it is unstable
+under a strong drift.
 """
 
 import functools
@@ -12,13 +17,19 @@ from scipy import sparse
 
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.callbacks import call
-from fpgen.runtime.base.jit import bare, compiled, internal
+from fpgen.runtime.base.jit import bare, compiled
 from fpgen.runtime.base.threads import run_solves
-from fpgen.runtime.plane.algebra import transposed
-from fpgen.runtime.plane.meshes.elements import Layout
 from fpgen.runtime.plane.meshes.mesh import Meshes
-from fpgen.runtime.plane.meshes.operators import Operator, Setting, build_operator, operator_at
-from fpgen.runtime.plane.model.handle import addresses
+from fpgen.runtime.plane.meshes.operators import (
+    Lines,
+    Operator,
+    Setting,
+    add_mixed,
+    blocks_of,
+    build_operator,
+    operator_at,
+    pace_of,
+)
 from fpgen.runtime.plane.model.problem import PlaneProblem
 
 ORDER = 6
@@ -56,13 +67,13 @@ class Stepper:
         self._steady = glide is None and not problem.model.time_dependent
         first, second = glide.velocity.tolist() if glide else (0.0, 0.0)
         layouts, then = (meshes[0].layout, meshes[1].layout), float(glide.clock if glide else 0.0)
-        self._setting = Setting(problem.handle, problem.shear, layouts, (first, second), then)
+        self._setting = Setting(problem.handle, layouts, (first, second), then)
         self._last: tuple[float, Operator] | None = None
 
     def operator(self, clock: float) -> Operator:
         if self._last is None or not (self._steady or self._last[0] == clock):
             self._last = clock, build_operator(self._setting, float(clock))
-            if math.isnan(self._last[1][2][0][0]):
+            if not self._last[1].is_usable:
                 self._refuse(clock)
         return self._last[1]
 
@@ -76,11 +87,12 @@ class Stepper:
         tiles = _tiles(masses.shape[1]), _tiles(masses.shape[0])
         # A steady operator's factors are kept for every tile. Any other's serve only once.
         size = max(
-            (shared.size + 1) * width * (count if self._steady else 1)
-            for (shared, _, _), (count, width) in zip(operator[0], tiles, strict=True)
+            (lines.advection.size + 1) * width * (count if self._steady else 1)
+            for lines, (count, width) in zip(operator.lines, tiles, strict=True)
         )
         memory, times = workshop.rows(4, size), (float(clock), float(length), float(latest))
-        kernels = addresses(self.problem.model.kernels)[1:]
+        module = self.problem.model.kernels
+        kernels = tuple(module[name].compile().address for name in ("factor_lines", "solve_lines"))
         shared = self._setting, kernels, operator, self._steady, tiles, times, masses
         plans = _plans(self._steady)
 
@@ -94,39 +106,30 @@ class Stepper:
 
     def pace(self, masses: Array, clock: float) -> Array:
         """By coordinate: the law's velocity, its width, and the time that noise takes to cross."""
-        return _pace(self._setting.meshes, self.operator(clock), masses)
+        return pace_of(self._setting.meshes, self.operator(clock), masses)
 
     def matrix(self, clock: float) -> sparse.csc_array:
         """The matrix that takes the flattened masses to their time derivative."""
         index = np.arange(self.meshes[0].size * self.meshes[1].size)
         grid = index.reshape(self.meshes[0].size, -1)
 
-        def along(k: int, shared: Array, carried: Array, velocity: Array) -> sparse.coo_array:
+        def along(k: int, blocks: Array) -> sparse.coo_array:
             nodes = (grid.T if k else grid)[self.meshes[k].members]
-            velocity = velocity.reshape(nodes.shape)[:, None]
-            entries = shared[..., None] + carried[..., None] * velocity
-            rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None])
+            rows, columns, entries = np.broadcast_arrays(nodes[:, :, None], nodes[:, None], blocks)
             places = rows.ravel(), columns.ravel()
             return sparse.coo_array((entries.ravel(), places), shape=(index.size,) * 2)
 
-        (first, second), covariance, _ = self.operator(clock)
-        total = along(0, *first) + along(1, *second)
-        if covariance.size:
-            outer = along(0, 0 * first[0], first[1], np.ones_like(first[2]))
-            total = total + outer @ along(1, 0 * second[0], second[1], covariance)
+        lines, cross, _ = self.operator(clock)
+        total = along(0, blocks_of(lines[0])) + along(1, blocks_of(lines[1]))
+        if cross.size:
+            first, second = (along(k, lines[k].advection[..., None]) for k in range(2))
+            total = total + first @ second @ sparse.diags_array(2 * cross.ravel())
         return sparse.csc_array(total)
-
-    def mixed_rate(self, masses: Array, clock: float) -> Array:
-        """The part of the masses' time derivative that is due to correlated noises."""
-        operator, rate = self.operator(clock), np.zeros_like(masses)
-        _mixed_rate(addresses(self.problem.model.kernels)[1], operator, masses, rate)
-        return rate
 
     def _refuse(self, clock: float) -> NoReturn:
         elapsed, glide = clock - self._setting.clock, self._setting.glide
-        self.problem.motion(
-            [self.meshes[k].probes.ravel() + glide[k] * elapsed for k in (0, 1)], clock
-        )
+        first, second = (self.meshes[k].probes.ravel() + glide[k] * elapsed for k in (0, 1))
+        self.problem.on_grid((first, second), clock)
         raise self.problem.failure(f"its coefficients overflow at t={clock:.6g}")
 
 
@@ -165,27 +168,33 @@ def _turn_into(tile: Array, start: int, target: Array) -> None:
             row[i] = tile[i, j]
 
 
-@internal
-def _add_mixed(apply: int, operator: Operator, part: float, values: Array, total: Array) -> None:
-    (first, second), covariance, _ = operator
-    degree, (rows, columns) = first[0].shape[1] - 1, values.shape
-    once, twice, parts = np.empty((columns, rows)), np.empty(values.shape), np.empty(first[2].shape)
-    for i in range(len(parts)):
-        for j in range(columns):
-            parts[i, j] = part
-    inner = np.zeros(second[0].shape), second[1], covariance, transposed(values), once
-    call(apply, (len(second[0]), degree, rows) + inner)
-    outer = np.zeros(first[0].shape), first[1], parts, transposed(once), twice
-    call(apply, (len(first[0]), degree, columns) + outer)
-    for i in range(rows):
-        for j in range(columns):
-            total[i, j] += twice[i, j]
+@bare
+def _assemble(lines: Lines, start: int, tile: Array, length: float, matrix: Array) -> None:
+    """1 − length·A for a tile of lines, as the generated `factor_lines` takes it.
 
-
-@compiled
-def _mixed_rate(apply: int, operator: Operator, masses: Array, rate: Array) -> None:
-    if operator[1].size:
-        _add_mixed(apply, operator, 1.0, masses, rate)
+    In place of the diagonal stands each column's sum, which conservation of mass gives exactly.
+    """
+    (count, size, _), width = lines.advection.shape, tile.shape[2]
+    drift, spread, weight = tile[0], tile[1], tile[2]
+    _cut_out(lines.drift, start, drift)
+    _cut_out(lines.diffusivity, start, spread)
+    _cut_out(lines.weight, start, weight)
+    for e in range(count):
+        for row in range(size):
+            for column in range(size):
+                target = matrix[((e * size + row) * size + column) * width :]
+                if row == column:
+                    for k in range(width):
+                        target[k] = 1.0 if row > 0 or e == 0 else 0.0
+                    continue
+                by_drift, b = -length * lines.advection[e, row, column], drift[e * size + column]
+                by_spread, d = -length * lines.diffusion[e, row, column], spread[e * size + column]
+                for k in range(width):
+                    target[k] = by_drift * b[k] + by_spread * d[k]
+                if lines.extra[e, row, column] != 0.0:
+                    by_weight, own = -length * lines.extra[e, row, column], weight[e]
+                    for k in range(width):
+                        target[k] += by_weight * own[k]
 
 
 @compiled
@@ -205,7 +214,7 @@ def _substeps(
 
     Returns a time at which the coefficients could not be used, or else NaN.
     """
-    apply, assemble, factor, solve = kernels
+    factor, solve = kernels
     clock, length, latest = times
     operator, built = last, latest
     turned = np.empty((masses.shape[1], masses.shape[0]))
@@ -214,23 +223,22 @@ def _substeps(
         part, now = length / count, min(clock + number / count * length, latest)
         if not is_steady and now != built:
             operator, built = last if now == latest else operator_at(setting, now), now
-            if math.isnan(operator[2][0][0]):
+            if not operator.is_usable:
                 return now
         values = results[count - 1]
         if number == 1:
             _cut_out(masses, 0, values)
-        if operator[1].size:
-            _add_mixed(apply, operator, part, values, values)
+        if operator.cross.size:
+            add_mixed(operator, part, values)
         for k in range(2):
-            (shared, carried, velocity), width = operator[0][k], tiles[k][1]
+            lines, width = operator.lines[k], tiles[k][1]
             source, target = (turned, values) if k else (values, turned)
-            sizes = len(shared), shared.shape[1] - 1, width
-            tile, speeds = np.empty((len(source), width)), np.empty((len(velocity), width))
+            sizes = len(lines.advection), lines.advection.shape[1] - 1, width
+            tile, spare = np.empty((len(source), width)), np.empty((3, len(lines.drift), width))
             for n in range(tiles[k][0]):
-                own = factors[k, n * (shared.size + 1) * width if is_steady else 0 :]
+                own = factors[k, n * (lines.advection.size + 1) * width if is_steady else 0 :]
                 if number == 1 or not is_steady:
-                    _cut_out(velocity, n * width, speeds)
-                    call(assemble, sizes + (shared, carried, speeds, part, own))
+                    _assemble(lines, n * width, spare, part, own)
                     call(factor, sizes + (own,))
                 _cut_out(source, n * width, tile)
                 call(solve, sizes + (own, tile))
@@ -258,32 +266,3 @@ def _extrapolated(results: Array) -> tuple[Array, Array]:
         for j in range(best.shape[1]):
             best[i, j] += results[ORDER - 1, i, j]
     return best, error
-
-
-@compiled
-def _pace(meshes: tuple[Layout, Layout], operator: Operator, masses: Array) -> Array:
-    pace = np.empty((3, 2))
-    for k in range(2):
-        mesh, velocity, diffusivity = meshes[k], operator[0][k][2], operator[2][k]
-        count, size = mesh.shares.shape
-        total = speed = rate = mean = square = 0.0
-        for probe in range(count * size):
-            node = probe - probe // size
-            mass, flux = 1e-300, 0.0
-            for line in range(masses.shape[1 - k] if mesh.live[node] else 0):
-                own = abs(masses[line, node] if k else masses[node, line])
-                mass += own
-                flux += own * velocity[probe, line]
-            share, place = (
-                mesh.shares[probe // size, probe % size],
-                mesh.nodes[node] - mesh.edges[0],
-            )
-            total += share * mass
-            speed += share * flux
-            rate += share * mass * diffusivity[probe]
-            mean += share * mass * place
-            square += share * mass * place * place
-        variance = max(square / total - (mean / total) ** 2, 1e-14 * square / total)
-        pace[0, k], pace[1, k] = speed / total, math.sqrt(variance)
-        pace[2, k] = variance * total / (2 * rate)
-    return pace

@@ -10,7 +10,12 @@ from fpgen.runtime.base.jit import compiled, inlined, internal
 from fpgen.runtime.plane.algebra import sort, times, transposed
 
 OPEN, ABSORBING, CLOSED = range(3)
-TEST_SERIES, TEST_SLOPES, SERIES, SLOPES = range(4)
+TEST_SERIES, TEST_SLOPES, SERIES, SLOPES, DAMPING = range(5)
+"""The matrices of an element, as `ReferenceElement` names them."""
+
+LEAST_POWER = -0.9999999
+"""With this power at a closed end, the outermost node lies as good as on the wall, and can hold
+mass there. It lets that mass go at a rate of 1e-7 in the model's own time."""
 
 
 class Layout(NamedTuple):
@@ -25,7 +30,7 @@ class Layout(NamedTuple):
     """The nodes and the weights on [−1, 1]."""
     matrices: Array
     gauss: Array
-    """A finer rule on [0, 1], which allows for the power at a closed end."""
+    """A finer rule on [0, 1]. At a closed end, its weight function is the power."""
     nodes: Array
     weights: Array
     to_density: Array
@@ -39,6 +44,11 @@ class Layout(NamedTuple):
 @inlined
 def shape_at(element: int, count: int) -> int:
     return int(element > 0) + int(element == count - 1)
+
+
+@inlined
+def can_hold(mesh: Layout, side: int) -> bool:
+    return mesh.kinds[side] == CLOSED and mesh.powers[side] <= LEAST_POWER
 
 
 @compiled
@@ -83,7 +93,8 @@ def rows_at(mesh: Layout, v: Array, for_density: bool) -> Array:
         shape, matrix = shape_at(e, count), SERIES if for_density else TEST_SERIES
         s, before, term = 2 * share - 1, 0.0, 1.0
         if for_density and shape != 1:
-            term = share ** mesh.powers[0] if shape == 0 else (1 - share) ** mesh.powers[1]
+            gap = abs(v[n] - mesh.edges[-(shape // 2)]) / (mesh.edges[e + 1] - mesh.edges[e])
+            term = gap ** mesh.powers[shape // 2]
         for k in range(degree + 1):
             for a in range(degree + 1):
                 rows[n, e * degree + a] += term * mesh.matrices[shape, matrix, k, a]
@@ -123,6 +134,12 @@ def quadrature(mesh: Layout, breaks: Array) -> tuple[Array, Array]:
         for a in range(size if width > 0 else 0):
             places[used] = cuts[k] + width * mesh.gauss[shape, 0, a]
             weights[used] = width * mesh.gauss[shape, 1, a]
+            if shape != 1 and mesh.kinds[shape // 2] == CLOSED:
+                # The power is divided out at the rounded place, where the density will be taken.
+                wall = edges[-(shape // 2)]
+                gap = max(abs(places[used] - wall), 4e-16 * abs(wall))
+                places[used] = wall + (1 - shape) * gap
+                weights[used] /= (abs(places[used] - wall) / width) ** mesh.powers[shape // 2]
             used += 1
     return places[:used], weights[:used]
 

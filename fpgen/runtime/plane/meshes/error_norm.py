@@ -5,11 +5,19 @@ import math
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.base.jit import bare, compiled, internal
+from fpgen.runtime.base.jit import bare, compiled, inlined, internal
 from fpgen.runtime.plane.algebra import interpolated, transposed
-from fpgen.runtime.plane.meshes.elements import ABSORBING, CLOSED, OPEN, SERIES, Layout, shape_at
+from fpgen.runtime.plane.meshes.elements import (
+    ABSORBING,
+    CLOSED,
+    OPEN,
+    SERIES,
+    Layout,
+    can_hold,
+    shape_at,
+)
 from fpgen.runtime.plane.meshes.mesh import Meshes
-from fpgen.runtime.plane.model.problem import PlaneEffort
+from fpgen.runtime.plane.model.effort import PlaneEffort
 
 Layouts = tuple[Layout, Layout]
 Pair = tuple[Array, Array]
@@ -50,7 +58,15 @@ class ErrorNorm:
         # Within the other coordinate's own uneven elements, a line's power is not its node's.
         for own in other.uneven_sides:
             relative[other.members[-own]] = 0.0
-        return float((relative * self._relevance[1 - index]).max() * self._relevance[index][-side])
+        relative *= self._relevance[1 - index] * self._relevance[index][-side]
+        if side in mesh.holding_sides:
+            # Where the mass is on the wall or all but so, no element is thin enough. The shape
+            # then matters only to the little that lies off the wall, which may be left out.
+            worst = np.argsort(-relative)
+            off_wall = np.abs(found * other.weights)[worst] * 2 * mesh.halves[-side]
+            is_spared = np.cumsum(off_wall * (relative[worst] > 0)) < self.effort.tail * self.mass
+            relative[worst[is_spared]] = 0.0
+        return float(relative.max())
 
 
 @compiled
@@ -194,6 +210,13 @@ def _reach(
     return leaked
 
 
+@inlined
+def _is_inside(mesh: Layout, node: int) -> bool:
+    """The mass on a node that may hold it on a wall could swamp all the rest."""
+    side = int(node > 0)
+    return mesh.live[node] and not (node == side * (mesh.nodes.size - 1) and can_hold(mesh, side))
+
+
 @bare
 def _edge_floor(mesh: Layout, tail: float) -> float:
     """Along a wall, errors are measured against all the mass, however little lies there."""
@@ -211,7 +234,9 @@ def _measure(
     for i in range(rows):
         total = 0.0
         for j in range(columns):
-            inside[i, j] = abs(plain[i, j]) if first.live[i] and second.live[j] else 0.0
+            inside[i, j] = (
+                abs(plain[i, j]) if _is_inside(first, i) and _is_inside(second, j) else 0.0
+            )
             density[i, j] = inside[i, j] * first.to_density[i] * second.to_density[j]
             marginals[1][j] += inside[i, j]
             total += inside[i, j]
@@ -220,6 +245,11 @@ def _measure(
     mass = max(mass, least_mass)
     area = (first.edges[-1] - first.edges[0]) * (second.edges[-1] - second.edges[0])
     floor = max(_level(density, inside, tail * mass), tail * mass / area)
+    for k in range(2):
+        for side in range(2):
+            marginals[k][-side] += (
+                1.0 if can_hold(meshes[k], side) else 0.0
+            )  # so it is no thin strip
     relevance = (
         _relevance(first, marginals[0], tail * mass),
         _relevance(second, marginals[1], tail * mass),

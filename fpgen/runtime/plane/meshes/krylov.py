@@ -1,7 +1,10 @@
 """One long step for a law that has nearly settled, under coefficients that do not change.
 
+    m ← exp(hA) m
+
 ADI cannot take steps much longer than the law's own relaxation time. This takes the matrix
-exponential itself, from a few solves with one sparse factorisation (shift-and-invert Arnoldi).
+exponential itself, from a few solves with one sparse factorisation: shift-and-invert Arnoldi (van
+den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006). It has no error of order in h.
 """
 
 import numpy as np
@@ -14,7 +17,9 @@ from fpgen.runtime.plane.meshes.adi import Stepper
 from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
 
 _MOST_VECTORS, _BETWEEN_CHECKS = 60, 4
+"""A step that has not converged with this many vectors is cut shorter."""
 _SHIFT = 0.05
+"""The system that is factored is 1 − shift·hA. A smaller shift suits a tighter tolerance."""
 
 
 def krylov_step(

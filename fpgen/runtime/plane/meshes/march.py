@@ -1,4 +1,8 @@
-"""Carries a law from its start to its end, on meshes that follow it."""
+"""Carries a law from its start to its end, on meshes that follow it.
+
+The equation is that of `operators.py`, and the steps are those of `adi.py` or `krylov.py`. After
+each step, its error sets the length of the next, and `adapt.py` judges the meshes.
+"""
 
 import math
 
@@ -12,9 +16,11 @@ from fpgen.runtime.plane.meshes.elements import OPEN, carried_over
 from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
 from fpgen.runtime.plane.meshes.krylov import krylov_step
 from fpgen.runtime.plane.meshes.mesh import ElementMesh, Meshes
-from fpgen.runtime.plane.model.problem import PlaneEffort, PlaneProblem
+from fpgen.runtime.plane.model.effort import PlaneEffort
+from fpgen.runtime.plane.model.problem import PlaneProblem
 
 _MOST_KRYLOV_NODES = 60_000
+"""The sparse factors of more would take hundreds of megabytes."""
 # Work is counted in nodes times steps. A step also costs this many nodes whatever its size,
 # and a Krylov step as much as this many steps.
 _OVERHEAD, _STEPS_IN_A_KRYLOV_STEP = 4_000, 25
@@ -22,6 +28,15 @@ _OVERHEAD, _STEPS_IN_A_KRYLOV_STEP = 4_000, 25
 _STEP_ALLOWANCE = 3.0
 # The widths that a law drifts in the time that it takes to spread by one.
 _FAST = 6.0
+# The usual control of the step's length. The meshes are fitted between steps, so a step that grew
+# faster would outrun them.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 2.5
+# A step is taken again only if its error is this many times the aim, since that costs a whole one.
+_REJECTED = 1.5
+# A Krylov step costs the same at any length, so it grows fast: to at most this many times the age.
+_KRYLOV_GROWTH, _LONGEST_KRYLOV_STEP = 30.0, 100.0
+# A law counts as held by its drift when it is this many times older than noise takes to cross it.
+_HELD = 10.0
 
 
 def march(
@@ -29,7 +44,7 @@ def march(
 ) -> tuple[Meshes, Array, int]:
     """The final meshes and masses, and the steps taken. `start` has a time, meshes and masses."""
     state = _March(problem, effort, start)
-    for stop in (*(jump - problem.t0 for jump in problem.geometry.jumps), problem.duration):
+    for stop in problem.stops:
         while state.elapsed < stop:
             state.advance(stop)
     return state.stepper.meshes, state.masses, state.steps
@@ -74,7 +89,11 @@ class _March:
         left = stop - self.elapsed
         clock = problem.t0 + self.elapsed
         velocities, widths, crossings = self.stepper.pace(self.masses, clock)
-        exponential = self._is_worth_a_krylov_step(left, math.sqrt(crossings[0] * crossings[1]))
+        # A coordinate with little noise of its own has still got its width in the time so far, and
+        # is mixed by the other.
+        crossings = np.fmin(crossings, self.elapsed)
+        mixing = crossings.min() if crossings.max() == self.elapsed else crossings.prod() ** 0.5
+        exponential = self._is_worth_a_krylov_step(left, float(mixing))
         step = self._next_step(left, exponential)
         glide = None if exponential else self._glide(velocities, widths, crossings, step)
         effort = self.effort.at((self.elapsed + step) / problem.duration)
@@ -97,10 +116,11 @@ class _March:
         error_norm = ErrorNorm(meshes, trial, effort)
         size = error_norm.size_of(error) / (_STEP_ALLOWANCE * tolerance)
         if exponential:
-            self._krylov_length = step * (0.25 if size > 1.5 else 30.0)
+            self._krylov_length = step * (0.25 if size > _REJECTED else _KRYLOV_GROWTH)
         else:
-            self._length = step * min(max(0.9 * (size + 1e-9) ** (-1 / (ORDER - 1)), 0.2), 2.5)
-        if size > 1.5:
+            factor = _SAFETY * (size + 1e-9) ** (-1 / (ORDER - 1))
+            self._length = step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+        if size > _REJECTED:
             return
         reached = stop if step == left else self.elapsed + step
         indicators = ErrorIndicators(problem, error_norm, tolerance, reached)
@@ -123,8 +143,12 @@ class _March:
             self._move_to(edges)
         self.masses = _without_leaks(self.stepper.meshes, self.masses)
 
+    @property
+    def _longest_krylov_step(self) -> float:
+        return min(self._krylov_length, _LONGEST_KRYLOV_STEP * self.elapsed)
+
     def _next_step(self, left: float, exponential: bool) -> float:
-        length = min(self._krylov_length, 100 * self.elapsed) if exponential else self._length
+        length = self._longest_krylov_step if exponential else self._length
         if self.problem.model.time_dependent:
             # A pulse in the coefficients must not fall between the times at which they are seen.
             length = min(length, self.problem.duration / (2 * self.effort.degree))
@@ -175,8 +199,8 @@ class _March:
         """Only once the law is held by its drift: a law that spreads freely outruns its window."""
         if self.problem.model.time_dependent or self.masses.size > _MOST_KRYLOV_NODES:
             return False
-        gain = min(left, self._krylov_length, 100 * self.elapsed) / min(self._length, crossing)
-        return self.elapsed > 10 * crossing and gain > 1.5 * _STEPS_IN_A_KRYLOV_STEP
+        gain = min(left, self._longest_krylov_step) / min(self._length, crossing)
+        return self.elapsed > _HELD * crossing and gain > 1.5 * _STEPS_IN_A_KRYLOV_STEP
 
     def _move_to(self, edges: list[Array]) -> None:
         sizes = [(each.size - 1) * self.effort.degree for each in edges]

@@ -20,11 +20,15 @@ from fpgen.runtime.plane.algebra import product
 from fpgen.runtime.plane.meshes.elements import (
     ABSORBING,
     CLOSED,
+    LEAST_POWER,
     Layout,
     fill_in,
     quadrature,
     rows_at,
 )
+
+_DAMPING_ORDER = 12
+"""The damping of a term falls like this power of its degree, so resolved terms hardly feel it."""
 
 
 class MeshEnd(NamedTuple):
@@ -36,6 +40,11 @@ class MeshEnd(NamedTuple):
     uneven: bool = False
     """Whether the true power changes along the wall or in time. The element on the wall then has
     the right mass but not the right shape, and is kept thin enough for the power to give that."""
+
+    @property
+    def can_hold(self) -> bool:
+        """Whether mass may lie on this wall in places, or in a corner, although it is closed."""
+        return self.kind == CLOSED and self.power <= LEAST_POWER
 
 
 class ReferenceElement(NamedTuple):
@@ -49,7 +58,9 @@ class ReferenceElement(NamedTuple):
     series: Array
     """Takes the density at the nodes to its series."""
     slopes: Array
-    """Takes the density at the nodes to its slope there."""
+    """Takes the density at the nodes to its slope there, less that of a closed end's power."""
+    damping: Array
+    """∫ φ′ p′ for each pair of nodes, of the highest terms of the two slopes only."""
 
 
 def factor(s: Array, power: float | Array, side: int | Indices) -> Array:
@@ -75,26 +86,30 @@ def shape_of(degree: int, end: MeshEnd | None = None, side: int = 0) -> Referenc
     values = legendre.legvander(nodes, degree)
     test_series = inverse(values)
     test_slopes: Array = values[:, :-1] @ legendre.legder(test_series)
+    terms, k = test_series @ test_slopes, np.arange(degree + 1)
+    damping = (
+        terms.T
+        * ((k / (degree - 1)) ** _DAMPING_ORDER * (k > degree / 2) * 2 / (2 * k + 1))
+        @ terms
+    )
+    tests = nodes, weights, test_series, test_slopes
     if end is None:
-        return ReferenceElement(nodes, weights, test_series, test_slopes, test_series, test_slopes)
+        return ReferenceElement(*tests, test_series, test_slopes, damping)
     scale = factor(nodes, power, side)
     if closed:
-        own_slope = np.diag(power / (nodes + 1 - 2 * side))
-        slopes = scale[:, None] * test_slopes / scale + own_slope
-        return ReferenceElement(
-            nodes, weights, test_series, test_slopes, test_series / scale, slopes
-        )
+        slopes = scale[:, None] * test_slopes / scale
+        return ReferenceElement(*tests, test_series / scale, slopes, 0 * damping)
     live = scale > 0
     series = np.zeros_like(test_series)
     series[:-1, live] = inverse(values[live, :-1]) / scale[live]
-    return ReferenceElement(nodes, weights, test_series, test_slopes, series, test_slopes * live)
+    return ReferenceElement(*tests, series, test_slopes * live, damping)
 
 
 @functools.lru_cache(maxsize=256)
 def _gauss(count: int, power: float) -> tuple[Array, Array]:
-    """A rule on [0, 1] for integrands that go like s^power."""
+    """Gauss's rule on [0, 1], for the weight s^power."""
     nodes, weights = roots_jacobi(count, 0.0, power)
-    return (1 + nodes) / 2, weights / (1 + nodes) ** power / 2
+    return (1 + nodes) / 2, weights / 2 ** (power + 1)
 
 
 @functools.lru_cache(maxsize=256)
@@ -112,6 +127,7 @@ class ElementMesh:
     def __init__(self, edges: Array, ends: tuple[MeshEnd, MeshEnd], degree: int) -> None:
         self.edges, self.ends, self.degree = edges, ends, degree
         self.uneven_sides = [side for side in range(2) if ends[side].uneven]
+        self.holding_sides = [side for side in range(2) if ends[side].can_hold]
         self.count, self.halves = edges.size - 1, (edges[1:] - edges[:-1]) / 2
         self.size = self.count * degree + 1
         self.nodes, self.weights, self.to_density = np.zeros((3, self.size))

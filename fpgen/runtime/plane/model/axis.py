@@ -6,16 +6,12 @@ that distance times a smooth function. An end that has no such form is sent to i
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, compiled, inlined
-
-Pair = Sequence[Array] | Array
-"""One array for each coordinate."""
 
 
 class Axis(NamedTuple):
@@ -29,6 +25,16 @@ class Axis(NamedTuple):
     middle: float
     scale: float
     """dx/dv at `middle`."""
+
+
+class Places(NamedTuple):
+    """What `locate` finds, for an array of v."""
+
+    x: Array
+    to_lo: Array
+    to_hi: Array
+    stretch: Array
+    bend: Array
 
 
 def axis_between(lo: float, hi: float, orders: tuple[float, float]) -> Axis:
@@ -103,9 +109,8 @@ def _located(axis: Axis, v: Array) -> Array:
     return rows
 
 
-def located(axis: Axis, v: Array) -> Array:
-    """The five values of `locate`, on a first axis."""
-    return _located(axis, np.array(v, dtype=np.float64).ravel()).reshape(5, *np.shape(v))
+def located(axis: Axis, v: Array) -> Places:
+    return Places(*_located(axis, np.array(v, dtype=np.float64).ravel()).reshape(5, *np.shape(v)))
 
 
 def states_at(axis: Axis, v: Array) -> Array:

@@ -1,9 +1,11 @@
-"""A model in the plane with its parameters bound: its walls, its axes and its coefficients."""
+"""A model in the plane with its parameters bound: its walls, its axes and its coefficients.
+
+Binding runs the module's own kernel and numpy only, so it compiles none of the runtime.
+"""
 
 import functools
-import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,19 +15,36 @@ from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.kernels import Kernels
 from fpgen.runtime.model.switches import jump_times, switch_points
 from fpgen.runtime.model.walls import DEPTHS, classify
-from fpgen.runtime.plane.model.axis import (
-    Axis,
-    Pair,
-    axis_between,
-    coordinate,
-    inner_walls,
-    locate,
-    located,
-    states_at,
+from fpgen.runtime.plane.model.axis import Axis, axis_between, coordinate, inner_walls, located
+from fpgen.runtime.plane.model.coordinates import Coordinates
+from fpgen.runtime.plane.model.handle import (
+    CROSS,
+    DIFFUSIVITY,
+    DRIFT,
+    OWN_SLOPE,
+    ROWS,
+    ModelHandle,
+    is_usable,
+    tensor_rows,
 )
 
-_REACHED = ("absorbing", "reflecting")
-_SPREAD = np.array([1e-3, 0.1, 0.37, 1.1, 2.9, 30.0])
+PARTLY_ABSORBING = "partly absorbing"
+"""A wall that holds the process at some places or times, and lets it go at others."""
+
+HOLDING_POWER = -1 + 1e-12
+"""A density cannot go like this power of the distance to a wall: the mass lies on the wall."""
+
+_REACHED = ("absorbing", PARTLY_ABSORBING, "reflecting")
+# Distances from an end, or from zero, of the lines along which a wall is examined: a few for
+# Feller's test, which needs the whole approach, and many for the limit on the wall.
+_FEW_LINES = np.array([1e-3, 0.1, 0.37, 1.1, 2.9, 30.0])
+_MANY_LINES = np.geomspace(1e-4, 1e3, 120)
+_ON_THE_WALL = 1e-80
+"""The distance at which limits are taken. It is far less than that of `inner_walls`, so that in a
+corner the limit is the one along the wall."""
+_STEEPEST_NOISE = 0.9
+"""Where the noise vanishes like a higher power than this, an end that is not reached gets a log."""
+_VAST = 1e6
 
 
 @dataclass(frozen=True)
@@ -35,7 +54,7 @@ class PlaneGeometry:
     axes: tuple[Axis, Axis]
     kinds: tuple[tuple[str, str], ...]
     breaks: tuple[Array, ...]
-    """The values of v at which the coefficients are not smooth."""
+    """The values of v at which the coefficients, or the class of a wall, are not smooth."""
     jumps: tuple[float, ...]
     """The clock times at which they are not."""
 
@@ -43,32 +62,30 @@ class PlaneGeometry:
     def reachable(self) -> bool:
         return any(kind in _REACHED for pair in self.kinds for kind in pair)
 
-    def states(self, index: int, v: Array) -> Array:
-        return states_at(self.axes[index], v)
-
-    def on_axes(self, axes: tuple[Axis, Axis]) -> "PlaneGeometry":
-        return replace(self, axes=axes)
+    def can_shear(self, index: int) -> bool:
+        """A shear would make this coordinate's walls and kinks cut across the mesh."""
+        return not (np.isfinite(self.axes[index].walls).any() or self.breaks[index].size)
 
 
 class PlaneModel(BoundModel):
     def __init__(self, kernels: Kernels, values: Array) -> None:
         super().__init__(kernels, values)
         self.domain = self.box
-        self.correlation = float(kernels.evaluate("correlation", values)[0])
-        if not abs(self.correlation) < 1 - 1e-12:
-            raise ModelError(
-                f"With these parameters the noises of {self.name} have the correlation "
-                f"{self.correlation:g}, so the noise is degenerate or not real. Choose parameters "
-                "that keep it strictly between -1 and 1."
-            )
+        is_format_2 = "fokker_planck" not in kernels
+        self._kernel = kernels["coefficients" if is_format_2 else "fokker_planck"]
+        self._correlation = float(self.call("correlation")[0]) if is_format_2 else math.nan
         if not self.time_dependent:
             self.geometry(0.0, 1.0)  # so that a flawed model is refused when its values are bound
 
     def geometry(self, t0: float, t1: float) -> PlaneGeometry:
         return self._geometry(t0, t1) if self.time_dependent else self._steady_geometry
 
+    def handle(self, coordinates: Coordinates) -> ModelHandle:
+        address = self._kernel.compile().address
+        return ModelHandle(address, self.values, self._correlation, coordinates)
+
     def starts(self, geometry: PlaneGeometry, x0: Array) -> Array:
-        """The coordinates of states from which the process is to start."""
+        """The v of states from which the process is to start."""
         v = np.stack([coordinate(geometry.axes[k], x0[..., k]) for k in range(2)], axis=-1)
         if not np.isfinite(v).all():
             raise InputError(
@@ -78,62 +95,44 @@ class PlaneModel(BoundModel):
         return v
 
     def evaluate(self, places: Array, clock: float) -> Array:
-        """The drift, the noise and the slope of log|noise|, by coordinate.
-
-        `places` holds x and its distances to the two ends, each by coordinate.
-        """
+        """The module's rows. `places` has x and its distances to the two ends, by coordinate."""
         places = np.ascontiguousarray(places)
-        rows = np.empty_like(places)
-        self.kernels["coefficients"](places[0, 0].size, *places, clock, self.values, *rows)
+        rows = np.empty((ROWS, *places.shape[2:]))
+        where = places[0, 0].size, *places, clock, self.values
+        if math.isnan(self._correlation):
+            self._kernel(*where, rows)
+            return rows
+        self._kernel(*where, rows[0:2], rows[2:4], rows[4:6])
+        with np.errstate(all="ignore"):
+            rows[DIFFUSIVITY:] = tensor_rows(rows[2], rows[3], rows[4], rows[5], self._correlation)
         return rows
 
-    def motion(self, places: Array, clock: float) -> tuple[Array, Array, Array]:
-        """In v, by coordinate: the Stratonovich drift, the noise, and the velocity of the flux.
-
-        `places` holds the five values of `locate`, each by coordinate. With independent noises,
-        the flux of the density p is velocity·p − noise²/2 · ∂p.
-        """
-        drift, noise, growth = self.evaluate(places[:3], clock)
-        stretch, bend = places[3:]
-        with np.errstate(all="ignore"):
-            scaled, growth = noise / stretch, growth * stretch
-            half_variance = 0.5 * scaled * scaled
-            stratonovich = drift / stretch - half_variance * growth
-            return stratonovich, scaled, stratonovich - half_variance * (growth - bend)
-
-    def motion_at(
-        self, geometry: PlaneGeometry, v: Pair, clock: float
-    ) -> tuple[Array, Array, Array]:
-        """`motion`, at two arrays of v that broadcast."""
-        first, second = v
-        places = np.empty((5, 2, *np.broadcast_shapes(first.shape, second.shape)))
-        places[:, 0], places[:, 1] = (
-            located(geometry.axes[0], first),
-            located(geometry.axes[1], second),
-        )
-        return self.motion(places, clock)
+    def is_correlated(self, clock: float) -> bool:
+        return bool(np.nan_to_num(self.evaluate(self._sample_places, clock)[CROSS]).any())
 
     def wall_power(
         self, geometry: PlaneGeometry, index: int, side: int, others: Array, clock: float
     ) -> Array:
         """Where no mass flows, the density in v goes like this power of the distance to a wall.
 
-        There is one for each of the other coordinate's values.
+        There is one for each of the other coordinate's values of v.
         """
-        axis = geometry.axes[index]
-        others = np.clip(others, *inner_walls(geometry.axes[1 - index]))
-        wall, own = axis.walls[side], np.array([inner_walls(axis)[side]])
-        _, noise, velocity = self.motion_at(geometry, (own, others)[:: 1 - 2 * index], clock)
-        return 2 * (own - wall) * velocity[index] / noise[index] ** 2
+        axis = geometry.axes[1 - index]
+        along = np.array(located(axis, np.clip(others, *inner_walls(axis)))[:3])
+        power = self._power_in_states(index, side, along, clock)
+        return (power + 1) * geometry.axes[index].orders[side] - 1
 
-    def flaw(self, what: str, x: Array, clock: float) -> ModelError:
+    def flaw(self, x: Array, clock: float) -> ModelError:
+        """For a state at which the coefficients cannot be used."""
         pairs = zip(self.kernels.states, x, strict=True)
         where = ", ".join(f"{state}={value:.6g}" for state, value in pairs)
         when = f", t={clock:.6g}" if self.time_dependent else ""
+        drift = self.evaluate(self._places(x[:1], x[1:]), clock)[DRIFT : DRIFT + 2]
+        what = "noise" if np.isfinite(drift).all() else "drift"
         return ModelError(
-            f"With these parameters, the {what} at {where}{when}, inside the domain of "
-            f"{self.name}. Check the parameters, or declare a domain inside which the drift is "
-            "real and the noise is real and not zero."
+            f"With these parameters, the {what} is not a real number at {where}{when}, inside the "
+            f"domain of {self.name}. Check the parameters (a correlation must lie between -1 and "
+            "1), or declare a domain inside which the drift and the noise are real."
         )
 
     @functools.cached_property
@@ -149,48 +148,16 @@ class PlaneModel(BoundModel):
             clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
         for clock in clocks:
             self._check_coefficients(clock)
-        axes, kinds, breaks = [], [], []
+        axes, kinds = [], []
         for index in range(2):
             lower, upper = (self._end(index, side, clocks) for side in range(2))
             lo, hi = self.domain[index].tolist()
             axes.append(axis_between(lo, hi, (lower[1], upper[1])))
             kinds.append((lower[0], upper[0]))
-            breaks.append(self._breaks(index, axes[-1], t0, t1))
-        geometry = PlaneGeometry(
-            (axes[0], axes[1]), tuple(kinds), tuple(breaks), tuple(jumps.tolist())
-        )
-        if geometry.reachable and self.correlation != 0:
-            raise ModelError(
-                f"With these parameters {self.name} can reach a wall, and its noises have the "
-                f"correlation {self.correlation:g}. Walls that can be reached need independent "
-                "noises: remove the correlation, or choose parameters that keep it off the walls."
-            )
-        for clock in clocks:
-            self._check_corners(geometry, clock)
-        return geometry
+        breaks = tuple(self._breaks(k, axes[k], kinds[1 - k], t0, t1) for k in range(2))
+        return PlaneGeometry((axes[0], axes[1]), tuple(kinds), breaks, tuple(jumps.tolist()))
 
-    def _check_corners(self, geometry: PlaneGeometry, clock: float) -> None:
-        for index, side, other in itertools.product(range(2), repeat=3):
-            if geometry.kinds[index][side] == "reflecting" and (
-                geometry.kinds[1 - index][other] in _REACHED
-            ):
-                # As in `wall_power`, but in Python: binding a model compiles none of the runtime.
-                sides = (side, other)[:: 1 - 2 * index]
-                v = [inner_walls(axis)[k] for axis, k in zip(geometry.axes, sides, strict=True)]
-                places = np.array([*map(locate, geometry.axes, v)]).T[:, :, None]
-                _, noise, velocity = (row[index, 0] for row in self.motion(places, clock))
-                distance = v[index] - geometry.axes[index].walls[side]
-                if 2 * distance * velocity / noise**2 < -1 + 1e-9:
-                    raise self._mixed_wall(index, side)
-
-    def _mixed_wall(self, index: int, side: int) -> ModelError:
-        return ModelError(
-            f"The end {self.domain[index, side]:g} of {self.kernels.states[index]} in {self.name} "
-            "absorbs at some times or places and not at others, which fpgen cannot follow. Make "
-            "the drift point inward along all of that wall, corners included, or along none of it."
-        )
-
-    def _spread(self, index: int, sizes: Array = _SPREAD) -> Array:
+    def _spread(self, index: int, sizes: Array) -> Array:
         """Increasing states across the whole of one coordinate's domain."""
         lo, hi = self.domain[index]
         if math.isfinite(lo) and math.isfinite(hi):
@@ -200,68 +167,134 @@ class PlaneModel(BoundModel):
             return lo + sizes if math.isfinite(lo) else hi - sizes[::-1]
         return np.concatenate([-sizes[::-1], [0.0], sizes])
 
+    def _along(self, index: int, x: Array) -> Array:
+        """States of one coordinate, and their distances to its two ends."""
+        return np.stack([x, x - self.domain[index, 0], self.domain[index, 1] - x])
+
     def _places(self, first: Array, second: Array) -> Array:
-        x = np.stack(np.broadcast_arrays(first, second))
-        lo, hi = self.domain.T.reshape(2, 2, *(1,) * (x.ndim - 1))
-        return np.stack([x, x - lo, hi - x])
+        return np.stack(np.broadcast_arrays(self._along(0, first), self._along(1, second)), axis=1)
+
+    def _towards(self, index: int, side: int, distance: Array, along: Array, clock: float) -> Array:
+        """The module's rows at distances from a wall, and at places `along` it that broadcast."""
+        own = self._along(index, self.domain[index, side] + (1 - 2 * side) * distance)
+        own[1 + side] = distance
+        places = np.stack(np.broadcast_arrays(own, along)[:: 1 - 2 * index], axis=1)
+        return self.evaluate(places, clock)
+
+    def _power_in_states(self, index: int, side: int, along: Array, clock: float) -> Array:
+        """As `wall_power`. It is zero where the coordinate has no noise of its own."""
+        rows = self._towards(index, side, np.full(along.shape[1:], _ON_THE_WALL), along, clock)
+        drift, spread, slope = rows[[DRIFT + index, DIFFUSIVITY + index, OWN_SLOPE + index]]
+        with np.errstate(all="ignore"):
+            power = (1 - 2 * side) * _ON_THE_WALL * (drift - slope) / spread
+        return np.where(spread > 0, power, 0.0)
+
+    @functools.cached_property
+    def _sample_places(self) -> Array:
+        sizes = np.geomspace(1e-3, 5.0, 24)
+        return self._places(self._spread(0, sizes)[:, None], self._spread(1, sizes)[None])
 
     def _check_coefficients(self, clock: float) -> None:
-        sizes = np.geomspace(1e-3, 5.0, 24)
-        places = self._places(self._spread(0, sizes)[:, None], self._spread(1, sizes))
-        drift, noise, _ = self.evaluate(places, clock)
-        crossed = np.sign(noise) != np.sign(noise[:, :1, :1])
-        for what, bad in (
-            ("noise is not a real number", np.isnan(noise)),
-            ("drift is not a real number", np.isnan(drift) & (places[0] != 0).all(0)),
-            ("noise vanishes", crossed | (noise == 0)),
-        ):
-            if bad.any():
-                raise self.flaw(what, places[0][:, bad.any(0)][:, 0], clock)
+        x, rows = self._sample_places[0], self.evaluate(self._sample_places, clock)
+        with np.errstate(all="ignore"):
+            # What overflows far out, or is 0/0 on an axis, is judged only if a law gets there.
+            bad = ~is_usable(*rows[: CROSS + 1]) & ~np.isinf(rows).any(0) & (x != 0).all(0)
+        if bad.any():
+            raise self.flaw(x[:, bad][:, 0], clock)
 
     def _end(self, index: int, side: int, clocks: list[float]) -> tuple[str, float]:
         """The class of one end, and the order of the axis there."""
         end, inward = float(self.domain[index, side]), 1 - 2 * side
         if math.isinf(end):
+            # No class is assumed here. A march follows the law on a finite window and counts what
+            # leaves it as error, so a process that explodes ends in an AccuracyError.
             return "natural", math.inf
         length = self.domain[index, 1] - self.domain[index, 0]
         distance = (length / 2 if math.isfinite(length) else max(abs(end), 1.0)) * np.exp(-DEPTHS)
-        others = self._spread(1 - index)[:, None]
-        places = self._places(*(end + inward * distance, others)[:: 1 - 2 * index])
-        places[1 + side, index] = distance
+        along = self._along(1 - index, self._spread(1 - index, _FEW_LINES)[:, None])
         label, choice = f"{self.kernels.states[index]} in {self.name}", self.kernels["BOUNDARY"]
-        kinds, regular, exponent = set(), True, 0.0
+        kinds, regular, exponents, pushes = set(), True, [], []
         for clock in clocks:
-            drift, noise, growth = self.evaluate(places, clock)[:, index]
+            rows = self._towards(index, side, distance[None], along, clock)
+            drift, spread, slope = rows[[DRIFT + index, DIFFUSIVITY + index, OWN_SLOPE + index]]
+            pushes.append(inward * drift)
             with np.errstate(all="ignore"):
-                a = 0.5 * (noise / distance) ** 2
-                q = 2 * distance * (drift / noise / noise - growth) + inward
-            usable = (a > 1e-150) & (a < 1e150) & (np.abs(q) < 1e100) & (np.abs(noise) > 1e-280)
-            for line, rows in enumerate(np.stack([a, q, drift, noise], axis=1)):
+                a, q = spread / distance / distance, distance * ((drift - slope) / spread) + inward
+                table = np.stack([a, q, drift, np.sqrt(2 * spread)], axis=1)
+            usable = (a > 1e-150) & (a < 1e150) & (np.abs(q) < 1e100) & (spread > 1e-280)
+            for line in np.flatnonzero(spread.any(axis=1)).tolist():
                 count = int(np.argmin(np.append(usable[line], False)))
-                wall = classify(label, side, end, choice[2 * index + side], rows[:, :count])
+                wall = classify(label, side, end, choice[2 * index + side], table[line, :, :count])
                 kinds.add(wall.kind)
                 if count >= 4:
-                    exponent = inward * growth[line, count - 1] * distance[count - 1]
-                    regular &= bool(abs(q[line, count - 1]) < 1e6)
-        if "absorbing" in kinds and len(kinds) > 1:
-            raise self._mixed_wall(index, side)
+                    last = line, count - 1
+                    exponents.append(inward * distance[count - 1] * slope[last] / spread[last] / 2)
+                    regular &= bool(abs(q[last]) < _VAST)
+        if not kinds:
+            return self._noiseless_end(index, side, np.concatenate(pushes), distance)
         kind = next(k for k in (*_REACHED, "entrance", "natural") if k in kinds)
-        if kind not in _REACHED and not (regular and exponent < 0.9):
+        if kind in _REACHED and choice[2 * index + side] != "absorbing":
+            kind = self._reached_kind(index, side, kinds, clocks)
+        exponent = float(min(exponents, default=0.0))
+        if kind not in _REACHED and not (regular and exponent < _STEEPEST_NOISE):
             return kind, math.inf
         return kind, round(1 / (1 - exponent), 9) if exponent < 0.99 else 1.0
 
-    def _breaks(self, index: int, axis: Axis, t0: float, t1: float) -> Array:
-        """The kinks that stay in one place, and the point where the axis changes its formula."""
+    def _reached_kind(self, index: int, side: int, kinds: set[str], clocks: list[float]) -> str:
+        """A wall holds the process only for as long as the drift does not point inward."""
+        along = self._along(1 - index, self._spread(1 - index, _MANY_LINES))
+        powers = np.array([self._power_in_states(index, side, along, clock) for clock in clocks])
+        holds, releases = (powers <= HOLDING_POWER).any(), (powers > HOLDING_POWER).any()
+        if holds and releases:
+            return PARTLY_ABSORBING
+        if "absorbing" in kinds and len(kinds) > 1:
+            raise ModelError(
+                f"The end {self.domain[index, side]:g} of {self.kernels.states[index]} in "
+                f"{self.name} can be both reached and left, and only in places does the drift say "
+                'which happens. Pass boundary= with "absorbing" or "reflecting" for that end.'
+            )
+        return "absorbing" if "absorbing" in kinds else "reflecting"
+
+    def _noiseless_end(
+        self, index: int, side: int, pushes: Array, distance: Array
+    ) -> tuple[str, float]:
+        """The drift alone moves this coordinate. `pushes` is its inward part, at each distance."""
+        near, nearer = np.searchsorted(DEPTHS, [20.0, 100.0])
+        with np.errstate(all="ignore"):
+            rates = pushes[:, [near, nearer]] / distance[[near, nearer]]
+        # A drift that vanishes like the distance, up to a log, takes for ever to cross it.
+        arrives = np.abs(rates[:, 1]) > 1e3 * np.abs(rates[:, 0])
+        if (arrives & (rates[:, 1] < 0)).any():
+            state = self.kernels.states[index]
+            raise ModelError(
+                f"{state} in {self.name} has no noise of its own, and its drift carries it into "
+                f"the end {self.domain[index, side]:g}, where fpgen cannot follow it. Give {state} "
+                "noise, or leave that end open."
+            )
+        return ("entrance", 1.0) if arrives.any() else ("natural", math.inf)
+
+    def _breaks(
+        self, index: int, axis: Axis, crossed: tuple[str, str], t0: float, t1: float
+    ) -> Array:
+        """The kinks that stay in one place, the point where the axis changes its formula, and the
+        places where the `crossed` walls of the other coordinate change their class at the end."""
         name = ("first_switches", "second_switches")[index]
         joined = math.isfinite(axis.middle) and axis.orders != (1.0, 1.0)
-        breaks = np.array([axis.middle] * joined)
-        if not self.kernels.evaluate(name, 0.0, t0, self.values):
-            return breaks
-        grid = np.unique(self._spread(index, np.geomspace(1e-9, 1e9, 4001)))
+        kinks = [np.empty(0)]
+        if self.call(name, 0.0, t0):
+            grid = np.unique(self._spread(index, np.geomspace(1e-9, 1e9, 4001)))
+            first, last = (
+                switch_points(lambda x, t=t: self.call(name, x, t), grid)  # type: ignore[misc]
+                for t in (t0, t1)
+            )
+            kinks.append(np.intersect1d(first, last))
+        for side in (side for side in range(2) if crossed[side] == PARTLY_ABSORBING):
 
-        def at(clock: float) -> Array:
-            return switch_points(lambda x: self.kernels.evaluate(name, x, clock, self.values), grid)
+            def release(x: Array, side: int = side) -> tuple[Array]:
+                powers = self._power_in_states(1 - index, side, self._along(index, x), t1)
+                return (np.sign(powers - HOLDING_POWER),)
 
-        kinks = coordinate(axis, np.intersect1d(at(t0), at(t1)))
-        breaks = np.union1d(breaks, kinks[np.isfinite(kinks)])
-        return breaks[np.diff(breaks, prepend=-np.inf) > 1e-12 * np.abs(breaks)]
+            kinks.append(switch_points(release, self._spread(index, _MANY_LINES)))
+        places = coordinate(axis, np.concatenate(kinks))
+        breaks = np.union1d([axis.middle] * joined, places[np.isfinite(places)])
+        return breaks[np.diff(breaks, prepend=-np.inf) > 1e-9 * (np.abs(breaks) + 1e-3)]

@@ -1,87 +1,92 @@
-"""What the solver is asked for, and how hard it tries."""
+"""What the solver is asked for: one transition, in the coordinates that suit it."""
 
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpgen.errors import AccuracyError
+from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.base.arrays import Array, Mask
-from fpgen.runtime.plane.meshes.elements import ABSORBING, CLOSED
-from fpgen.runtime.plane.meshes.mesh import MeshEnd
-from fpgen.runtime.plane.model.axis import Pair
-from fpgen.runtime.plane.model.bound import PlaneGeometry, PlaneModel
-from fpgen.runtime.plane.model.handle import ModelHandle, handle_of
+from fpgen.runtime.plane.model.axis import inner_walls, located
+from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneGeometry, PlaneModel
+from fpgen.runtime.plane.model.coordinates import Coordinates, sheared, to_states, unsheared
+from fpgen.runtime.plane.model.handle import Coefficients, ModelHandle, coefficients_of, is_usable
 from fpgen.runtime.plane.model.schedule import Schedule
 
-DEEPEST_ON_MESHES = 1e-52
-"""The least tail that meshes of a bearable size can follow: 15 deviations of a normal law."""
-
-_HIGHEST_POWER = 6.0
-_DEGREES, _DEEP_DEGREES = (8, 10, 10, 12, 12), (10, 12, 12)
-_DEEP = 1e-12
-_MOST_SLACK = 30.0
+_OFFSETS = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
+"""Uneven steps in v from the start, over which a shear must remove the correlation."""
 
 
 @dataclass(frozen=True)
 class PlaneProblem:
-    """One transition, in the coordinates w = (v1, v2 − shear·v1).
-
-    The shear removes the correlation of noises that are constant in v.
-    """
-
     model: PlaneModel
     geometry: PlaneGeometry
+    coordinates: Coordinates
     origin: Array
     """The start, in w."""
-    shear: float
     t0: float
     duration: float
 
     @property
     def handle(self) -> ModelHandle:
-        return handle_of(self.model, self.geometry)
+        return self.model.handle(self.coordinates)
 
     @property
-    def can_shear(self) -> bool:
-        """A shear would make walls, and kinks in the second coordinate, cut across the mesh."""
-        walls = [wall for axis in self.geometry.axes for wall in axis.walls]
-        return not (np.isfinite(walls).any() or self.geometry.breaks[1].size)
+    def stops(self) -> list[float]:
+        """The times since the start at which a march must end a step."""
+        return [*(jump - self.t0 for jump in self.geometry.jumps), self.duration]
 
-    def motion(self, w: Pair, clock: float) -> tuple[Array, Array, Array]:
-        """On the grid of two arrays of w: the velocities, the diffusivities and the covariance."""
-        own, second = w[0][:, None], w[1]
-        other = second + self.shear * own if self.shear else second[None, :]
-        _, noise, velocity = self.model.motion_at(self.geometry, (own, other), clock)
-        diffusivity = 0.5 * noise * noise
-        covariance = self.model.correlation * noise[0] * noise[1]
-        if self.shear:
-            velocity[1] -= self.shear * velocity[0]
-            diffusivity[1] += self.shear * (self.shear * diffusivity[0] - covariance)
-            covariance -= 2 * self.shear * diffusivity[0]
-        if not (np.isfinite(velocity).all() and diffusivity.min() > 0):
-            self._refuse(own, other, ~(np.isfinite(velocity) & (diffusivity > 0)), clock)
-        return velocity, diffusivity, covariance
+    def on_grid(self, lines: Sequence[Array], clock: float) -> Coefficients:
+        """The coefficients on the grid of two arrays of w. It raises if they cannot be used."""
+        first, second = lines
+        w = np.empty((2, first.size, second.size))
+        w[0], w[1] = first[:, None], second
+        drift, spreads, cross = found = coefficients_of(self.handle, w, clock)
+        with np.errstate(invalid="ignore"):
+            usable = is_usable(drift[0], drift[1], spreads[0], spreads[1], cross)
+        if not usable.all():
+            x = to_states(self.coordinates, w[:, ~usable][:, :1])[0]
+            if np.abs(x).max() > 1e30 or np.abs(x[:, None] - self.model.domain).min() < 1e-100:
+                raise self.failure(f"it spreads to {x.tolist()}, where the coefficients overflow")
+            raise self.model.flaw(x, clock)
+        return found
 
-    def wall(self, index: int, side: int, others: Array, clock: float) -> MeshEnd:
-        """The end of a mesh that reaches a wall, beside the other coordinate's nodes."""
-        if self.geometry.kinds[index][side] == "absorbing":
-            return MeshEnd(ABSORBING)
-        powers = self.wall_powers(index, side, others, clock)
-        power, spread = float(powers.min()), np.ptp(powers)
-        for share in (0.0, 0.31, 0.67, 1.0) * self.model.time_dependent:
-            then = self.wall_powers(index, side, others, self.t0 + share * self.duration)
-            spread = max(spread, np.abs(then - powers).max())
-        # Whole powers can be left to the polynomial, and a high one would be ill-conditioned.
-        power -= max(math.ceil(min(power, 1e6) - _HIGHEST_POWER), 0)
-        return MeshEnd(CLOSED, round(min(power, _HIGHEST_POWER), 9), bool(spread > 1e-7))
+    def wall_powers(
+        self, index: int, side: int, others: Array, clock: float | None = None
+    ) -> Array:
+        """`PlaneModel.wall_power` at the other coordinate's w, just before a time or the end."""
+        clock = self.t0 + self.duration if clock is None else clock
+        clock = max(clock - 4 * math.ulp(clock), self.t0)
+        if self.coordinates.has_shear:
+            wall = np.full_like(others, self.geometry.axes[index].walls[side])
+            w = np.array([wall, others][:: 1 - 2 * index])
+            others = unsheared(self.coordinates, w)[1 - index]
+        return np.maximum(self.model.wall_power(self.geometry, index, side, others, clock), -1.0)
 
-    def wall_powers(self, index: int, side: int, others: Array, clock: float) -> Array:
-        """`PlaneModel.wall_power`, for a wall that nothing crosses, just before a time."""
-        clock = max(clock - 4 * np.spacing(abs(clock)), self.t0)
-        return np.maximum(
-            self.model.wall_power(self.geometry, index, side, others, clock), -1 + 1e-7
-        )
+    def holds(self, index: int, side: int, others: Array) -> Mask:
+        """Where along a wall mass lies on it at the end."""
+        kind = self.geometry.kinds[index][side]
+        if kind in ("absorbing", "natural"):
+            return np.full(others.shape, kind == "absorbing")
+        if math.isinf(self.geometry.axes[index].walls[side]):
+            return np.full(others.shape, False)
+        return self.wall_powers(index, side, others) <= HOLDING_POWER
+
+    @functools.cached_property
+    def corners(self) -> list[tuple[int, int]]:
+        """The sides of each corner in which both walls hold the process."""
+        walls = np.array([axis.walls for axis in self.geometry.axes])
+        return [
+            (i, j)
+            for i, j in itertools.product(range(2), repeat=2)
+            if math.isfinite(walls[0, i])
+            and math.isfinite(walls[1, j])
+            and self.holds(0, i, walls[1, [j]]).all()
+            and self.holds(1, j, walls[0, [i]]).all()
+        ]
 
     def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
         return AccuracyError(
@@ -90,83 +95,43 @@ class PlaneProblem:
             error,
         )
 
-    def _refuse(self, first: Array, second: Array, bad: Mask, clock: float) -> None:
-        v = [part[bad.any(0)][:1] for part in np.broadcast_arrays(first, second)]
-        x = np.concatenate([self.geometry.states(k, v[k]) for k in range(2)])
-        if np.abs(x).max() > 1e30 or np.abs(x[:, None] - self.model.domain).min() < 1e-100:
-            raise self.failure(f"it spreads to {x.tolist()}, where the coefficients overflow")
-        raise self.model.flaw("drift or the noise cannot be used", x, clock)
+    def no_density(self) -> ModelError:
+        x0 = to_states(self.coordinates, self.origin[:, None])[0]
+        return ModelError(
+            f"With these parameters, the noise of {self.model.name} does not spread in every "
+            f"direction from x0={x0.tolist()} at t={self.t0:g}, so its law has no density then. "
+            "Give each coordinate noise, or a drift that depends on a coordinate that has some."
+        )
 
 
 def problem_from(model: PlaneModel, x0: Array, t0: float, t: float, tol: float) -> PlaneProblem:
     geometry = model.geometry(t0, t)
-    origin, shear = model.starts(geometry, x0), 0.0
+    start = model.starts(geometry, x0)
     if model.time_dependent:
         # A march stops at each cut as at a jump, so it cannot step over a brief pulse.
-        schedule = Schedule(handle_of(model, geometry), t - t0, tol)
-        knots = schedule.stretches(origin[None], np.array([t0, *geometry.jumps, t])).knots
+        schedule = Schedule(model.handle(Coordinates(geometry.axes)), t - t0, tol)
+        knots = schedule.stretches(start[None], np.array([t0, *geometry.jumps, t])).knots
         geometry = replace(geometry, jumps=tuple(knots[1:-1].tolist()))
-    problem = PlaneProblem(model, geometry, origin, shear, t0, t - t0)
-    if model.correlation and problem.can_shear:
-        offsets = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
-        for clock in (t0 + 0.013 * (t - t0), t, (t0 + t) / 2):
-            noise = model.motion_at(geometry, origin[:, None] + offsets, clock)[1]
-            if not np.allclose(noise, noise[:, :1], rtol=1e-10, atol=0):
-                break
-        else:
-            shear = model.correlation * float(noise[1, 0] / noise[0, 0])
-    return replace(problem, origin=origin - [0.0, shear * origin[0]], shear=shear)
+    coordinates = _uncorrelated(model, geometry, start, t0, t)
+    return PlaneProblem(model, geometry, coordinates, sheared(coordinates, start), t0, t - t0)
 
 
-@dataclass(frozen=True)
-class PlaneEffort:
-    """How carefully one march works."""
-
-    level: int
-    """How many marches came before it."""
-    degree: int
-    tolerance: float
-    """What the relative error of the density is aimed at."""
-    tail: float
-    """The share of the unabsorbed mass that may lie where that aim is not kept."""
-    most_work: float
-    """In nodes times steps."""
-    loosest: float
-    """On meshes, a deep tail drowns in the ripple that a looser tolerance would leave."""
-
-    def allowed(self, share: float) -> float:
-        """The tolerance on meshes, at a share of the duration.
-
-        Early errors are smoothed away, and the comparison of two marches checks that they were.
-        """
-        return min(self.tolerance / max(share, 1 / _MOST_SLACK), self.loosest)
-
-    def at(self, share: float) -> "PlaneEffort":
-        """For a share of the duration. A far tail at the end comes from a nearer one earlier."""
-        bulk, wanted = (math.sqrt(-math.log(tail)) for tail in (1e-6, self.tail))
-        depth = min(wanted * math.sqrt(share) + bulk * math.sqrt(max(1 - share, 0.0)), wanted)
-        return self if wanted <= bulk else replace(self, tail=math.exp(-(depth**2)))
-
-    @property
-    def most_log_work(self) -> float:
-        """In steps at a low degree. Meshes that reach deeper cost more, and so may their rival."""
-        return min(8 * math.log(self.tail) ** 2, 2e5)
-
-    @property
-    def leak(self) -> float:
-        """The share that may leave the window in one step."""
-        return 0.05 * self.tail * self.tolerance
-
-    @property
-    def least_mass(self) -> float:
-        """Below this, what is left unabsorbed is no longer followed in relative terms."""
-        return 0.01 * self.tail
-
-
-def efforts_for(tol: float, tail: float, work: float) -> list[PlaneEffort]:
-    """Of successive marches, each of which checks the one before."""
-    degrees, loosest = (_DEEP_DEGREES, 3e-3) if tail < _DEEP else (_DEGREES, math.inf)
-    return [
-        PlaneEffort(k, degree, 0.5 * tol / 5**k, tail / 1.5**k, work, loosest / 3**k)
-        for k, degree in enumerate(degrees)
-    ]
+def _uncorrelated(
+    model: PlaneModel, geometry: PlaneGeometry, start: Array, t0: float, t: float
+) -> Coordinates:
+    """With a shear that removes the correlation, if there is one. Any choice is exact."""
+    plain = Coordinates(geometry.axes)
+    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(geometry.axes[k])) for k in range(2)]
+    v = np.array(np.meshgrid(*lines)).reshape(2, -1)
+    clocks = t0 + (t - t0) * np.array([0.013, 0.5, 1.0])[: 1 + 2 * model.time_dependent]
+    found = [coefficients_of(model.handle(plain), v, clock) for clock in clocks]
+    for index in filter(geometry.can_shear, (1, 0)):
+        with np.errstate(all="ignore"):
+            by_axis = np.array([each.cross / each.diffusivity[1 - index] for each in found])
+            by_state = by_axis / located(geometry.axes[1 - index], v[1 - index]).stretch
+        for slopes, kind in ((by_axis, (1.0, 0.0)), (by_state, (0.0, 1.0))):
+            slopes = slopes[np.isfinite(slopes)]
+            if slopes.any() and np.allclose(slopes, slopes[0], rtol=1e-10, atol=0):
+                slope = float(slopes[0])
+                return Coordinates(geometry.axes, index, slope * kind[0], slope * kind[1])
+    return plain

@@ -16,12 +16,18 @@ import numpy as np
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import compiled
-from fpgen.runtime.plane.model.handle import SCRATCH, ModelHandle, motion
+from fpgen.runtime.model.switches import jittered
+from fpgen.runtime.plane.model.handle import CROSS, DIFFUSIVITY, DRIFT, ModelHandle, coefficients_at
 
 DEGREE = 7
+"""Of those polynomials. A step of sixth order, or eight substeps, can follow one."""
 _MOST_STRETCHES = 2**13
-
+_SHARE_OF_TOL = 0.1
+"""What the polynomials leave out may move the law by this share of `tol`, in its own widths."""
 _SAMPLES_IN_A_RUN, _FEWEST_SAMPLES = 2**13, 32
+"""They set the briefest pulse that is seen: about 1e-4 of the whole span."""
+_REACH = 3.0
+"""The probes lie within this many standard deviations of the paths."""
 # Roberts' sequence, which fills a square evenly and has no symmetry for a drift to vanish by.
 _SCATTER = (0.5 + np.arange(1, 16)[:, None] * [0.7548776662466927, 0.5698402909980532]) % 1
 _PHASES = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
@@ -43,9 +49,9 @@ class Schedule:
 
     def stretches(self, v: Array, knots: Array) -> Stretches:
         """For a step from the starts `v`, with a knot on each jump."""
-        probes, noise = self._probes(v, knots)
-        # What moves the law by about its own width, if it lasts for the whole step.
-        units = np.stack([noise / math.sqrt(knots[-1] - knots[0]), noise])
+        probes, widths = self._probes(v, knots)
+        # For each row of coefficients, what changes the law by about its own width in this step.
+        units = np.array([*widths, *widths**2, widths.prod()])[:, None] / (knots[-1] - knots[0])
         finer = self._resolved(probes, units, knots)
         return Stretches(finer, self._kind(probes, units, finer))
 
@@ -54,24 +60,47 @@ class Schedule:
         return 2 ** math.ceil(math.log2(wanted) - 1e-6)
 
     def _probes(self, v: Array, knots: Array) -> tuple[Array, Array]:
-        """States across the region that the step may reach, and the typical noise."""
+        """Rows of v across the region that the step may reach, and the widths of its law."""
         length = knots[-1] - knots[0]
-        lower, upper = np.transpose([axis.walls for axis in self._handle.axes])
+        lower, upper = np.transpose([axis.walls for axis in self._handle.coordinates.axes])
         clocks = knots[0] + length * _sampling(self._samples(knots[0], knots[-1]))[0]
 
         def off_walls(places: Array, gap: Array) -> Array:
-            gap = np.minimum(gap, (upper - lower) / 16)
+            gap = np.minimum(gap, (upper - lower) / 16) + 1e-12
             return np.clip(places, lower + gap, upper - gap)
 
         centre = off_walls(v.mean(axis=0)[None], np.full(2, 1e-6))
-        noise = typical_noise(self._handle, centre[0], clocks, np.ones(clocks.size))
-        spread = noise * math.sqrt(length)
-        centre = off_walls(centre, spread / 4)
-        drift = _table(self._handle, centre, clocks)[:, 0, 0]
-        travel = np.cumsum(drift, axis=0) * length / clocks.size
-        low = off_walls(v.min(axis=0) + travel.min(axis=0, initial=0) - 3 * spread, spread / 4)
-        high = off_walls(v.max(axis=0) + travel.max(axis=0, initial=0) + 3 * spread, spread / 4)
-        return np.vstack([centre, low + (high - low) * _SCATTER]), noise
+        spreads = self._table(centre, clocks)[:, DIFFUSIVITY:CROSS, 0]
+        widths = np.sqrt(2 * length * np.abs(spreads).mean(axis=0))
+        centre = off_walls(centre, widths / 4)
+        # A coordinate with little noise of its own takes its width from the other, by the drift.
+        around = off_walls(centre + np.vstack([np.zeros(2), np.diag(widths)]), widths / 4)
+        table = self._table(around, clocks)
+        drift, spreads = table[:, DRIFT:DIFFUSIVITY], np.abs(table[:, DIFFUSIVITY:CROSS])
+        fed = length * np.abs(drift - drift[..., :1]).mean(axis=0)[[0, 1], [2, 1]]
+        fed += np.sqrt(2 * length * spreads.mean(axis=0).max(axis=1))
+        widths = np.where(widths > 1e-3 * fed, widths, fed) + 1e-100
+        travel = np.cumsum(drift[..., 0], axis=0) * length / clocks.size
+        low = v.min(axis=0) + travel.min(axis=0, initial=0) - _REACH * widths
+        high = v.max(axis=0) + travel.max(axis=0, initial=0) + _REACH * widths
+        low, high = off_walls(low, widths / 4), off_walls(high, widths / 4)
+        return np.vstack([centre, low + (high - low) * _SCATTER]), widths
+
+    def _table(self, probes: Array, clocks: Array) -> Array:
+        """The coefficients, by time, row and probe."""
+        table = _table(self._handle, np.array(probes.T, order="C"), np.array(clocks))
+        unusable = ~(np.abs(table) < 1e150)
+        if unusable.any():
+            # A probe that overflows all the time tells nothing of time, and whatever follows the
+            # law there raises. One that does so only briefly could be stepped over.
+            if (brief := unusable & ~unusable.all(axis=0)).any():
+                raise AccuracyError(
+                    f"The drift or the noise is not finite at t={clocks[brief.any((1, 2))][0]:g}, "
+                    "at states that the process may reach. Check the formulas at that time, or "
+                    "pass a time before it."
+                )
+            table[unusable] = 0.0
+        return table
 
     def _resolved(self, probes: Array, units: Array, knots: Array) -> Array:
         """Halves the worst stretch until what the polynomials leave out cannot matter."""
@@ -81,7 +110,7 @@ class Schedule:
             if stop - start < 1e-13 * max(abs(start), abs(stop), length):
                 return 0.0, start, stop
             shares, basis = _sampling(self._samples(start, stop))
-            table = _table(self._handle, probes, start + (stop - start) * shares) / units
+            table = self._table(probes, start + (stop - start) * shares) / units
             table = table.reshape(shares.size, -1)
             misfit = np.abs(table - basis @ (basis.T @ table)).max(axis=0)
             # A probe may lie where the drift is vast, and no path goes.
@@ -89,7 +118,7 @@ class Schedule:
             return -max(misfit.max(), 0.0) * (stop - start) / length, start, stop
 
         heap = sorted(itertools.starmap(judged, itertools.pairwise(knots.tolist())))
-        while -math.fsum(entry[0] for entry in heap) > 0.1 * self._tol:
+        while -math.fsum(entry[0] for entry in heap) > _SHARE_OF_TOL * self._tol:
             if len(heap) > _MOST_STRETCHES + knots.size:
                 raise AccuracyError(
                     f"The coefficients change too often between t={knots[0]:g} and "
@@ -108,8 +137,8 @@ class Schedule:
         def parts(knots: Array) -> tuple[Array, Array]:
             """Apart, so that a strong even drift cannot mask a change in the uneven part."""
             clocks = (knots[:-1, None] + np.diff(knots)[:, None] * _PHASES).ravel()
-            table = _table(self._handle, probes, clocks) / units
-            return table[:, :1], table - table[:, :1]
+            table = self._table(probes, clocks) / units
+            return table[..., :1], table - table[..., :1]
 
         pattern = np.round(np.log2(np.diff(knots) / (knots[-1] - knots[0]))).astype(np.int8)
         earlier, own = self._kinds.setdefault(pattern.tobytes(), []), parts(knots)
@@ -123,27 +152,19 @@ class Schedule:
         return earlier[0].kind
 
 
-def typical_noise(handle: ModelHandle, v: Array, clocks: Array, weights: Array) -> Array:
-    """Its root mean square over time, at one state."""
-    return np.sqrt(weights @ _table(handle, v[None], clocks)[:, 0, 1] ** 2 / weights.sum())
-
-
 @functools.cache
 def _sampling(count: int) -> tuple[Array, Array]:
     """Shares of a stretch that keep step with no cycle, and orthonormal polynomials on them."""
-    k = np.arange(count)
-    shares = (k + (k + 1) ** 2 * (math.sqrt(5) - 1) / 2 % 1) / count
+    shares = jittered(count)
     return shares, np.linalg.qr(np.polynomial.legendre.legvander(2 * shares - 1, DEGREE))[0]
 
 
 @compiled
 def _table(handle: ModelHandle, probes: Array, clocks: Array) -> Array:
-    """By time and probe, the rows of the drift and the noise. Zero where they overflow."""
-    rows, table = np.empty(SCRATCH), np.empty((clocks.size, len(probes), 2, 2))
+    table = np.empty((clocks.size, CROSS + 1, probes.shape[1]))
     for i in range(clocks.size):
-        for j in range(len(probes)):
-            motion(handle, probes[j, 0], probes[j, 1], clocks[i], rows)
-            for row in range(2):
-                for k in range(2):
-                    table[i, j, row, k] = rows[row, k] if abs(rows[row, k]) < 1e150 else 0.0
+        rows = coefficients_at(handle, probes, clocks[i])
+        for row in range(CROSS + 1):
+            for j in range(probes.shape[1]):
+                table[i, row, j] = rows[row, j]
     return table

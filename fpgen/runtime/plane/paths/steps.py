@@ -1,88 +1,107 @@
-"""Paths in the plane. Each step is taken by a scheme whose error has been measured for it.
+"""The steps of paths in the plane that the series cannot take: at walls, across kinks, and with
+degenerate noise.
 
-The error is measured from the paths' outermost starts and from a central one, and measured again
-when the paths have moved on, or the step or the coefficients have changed.
+They are taken in substeps, or else drawn from solved laws. The substeps' error is measured from the
+paths' outermost starts and from a central one, and measured again when the paths have moved on, or
+the step or the coefficients have changed.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.plane.laws.transition import PlaneTransition
-from fpgen.runtime.plane.model.axis import coordinate, inner_walls
-from fpgen.runtime.plane.model.bound import PlaneModel
-from fpgen.runtime.plane.model.handle import handle_of
+from fpgen.runtime.plane.model.axis import inner_walls
+from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneModel
+from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
+from fpgen.runtime.plane.model.handle import coefficients_of
 from fpgen.runtime.plane.model.schedule import DEGREE, Schedule, Stretches
-from fpgen.runtime.plane.paths import heun
-from fpgen.runtime.plane.paths.chain import Chain
+from fpgen.runtime.plane.paths.pilot import MOST_SUBSTEPS, Substepper
+from fpgen.runtime.plane.paths.substeps import PathWall
 
-# A start that this many paths share is worth the solving of its law.
 _PATHS_FOR_A_LAW = 20_000
+"""A start that this many paths share is worth the solving of its law."""
 _MOST_LAWS = 2_000
-_CLEARANCE = 7.0
-# A law that Heun's scheme finds hard takes about as long as this many substeps.
-_SUBSTEPS_IN_A_LAW = 5e6
+"""Some minutes of solving."""
+_SUBSTEPS_IN_A_LAW = 1e7
+"""Of one path. They take about as long as the law of a step that they find hard."""
+_PATHS_IN_A_PILOT = 2e4
+"""What the pilots of one step cost, as a number of paths."""
+_RETRIES = 3
+_ALONG_A_WALL = np.outer([-1, 1], np.geomspace(1e-3, 1e3, 40)).ravel()
+"""Offsets in v from a path, at which a wall's drift is compared."""
 
 
-def draw_paths(
-    model: PlaneModel, x0: Array, times: Array, tol: float, generator: np.random.Generator
-) -> Array:
-    """`x0` has a row for each path."""
-    paths = np.empty((len(x0), times.size, 2))
-    paths[:, 0] = x0
-    if len(x0):
-        walker = _Walker(model, times, tol, generator)
-        v = model.starts(walker.geometry, x0)
-        for k in range(1, times.size):
-            v = walker.step(v, float(times[k - 1]), float(times[k]))
-            paths[:, k] = walker.states(v)
-    return paths
+class _Measured(NamedTuple):
+    start: Array
+    length: float
+    substeps: float
 
 
-class _LawsAreCheaper(Exception):
-    """The pilot gave up, since solving the law of each start would take less time."""
-
-
-class _Walker:
+class HardSteps:
     def __init__(
         self, model: PlaneModel, times: Array, tol: float, generator: np.random.Generator
     ) -> None:
         self._model, self._tol = model, tol
         self._times, self._generator = times, generator
-        self.geometry = self._model.geometry(float(times[0]), float(times[-1]))
-        self._handle = handle_of(self._model, self.geometry)
-        self._walls = np.array([axis.walls for axis in self.geometry.axes])
-        self._absorbing = np.array(self.geometry.kinds) == "absorbing"
-        # The lattice has no diagonal jumps. With correlation, no wall can be reached.
-        self._guarded = bool(np.isfinite(self._walls).any()) and self._model.correlation == 0
-        self._schedule = Schedule(self._handle, float(times[-1] - times[0]), tol)
-        self._measured: dict[tuple[object, ...], list[tuple[Array, float]]] = {}
-        self._laws_can_be_solved = True
+        self.geometry = model.geometry(float(times[0]), float(times[-1]))
+        self._handle = model.handle(Coordinates(self.geometry.axes))
+        self._places = np.array([axis.walls for axis in self.geometry.axes])
+        self._inner = np.array([inner_walls(axis) for axis in self.geometry.axes])
+        self._absorbs = np.array(self.geometry.kinds) == "absorbing"
+        self._measured: dict[tuple[object, ...], list[_Measured]] = {}
 
-    def states(self, v: Array) -> Array:
-        return np.stack([self.geometry.states(k, v[:, k]) for k in range(2)], axis=1)
+    @property
+    def has_obstacles(self) -> bool:
+        """Whether a path can meet a wall or a kink."""
+        kinks = self._model.call("state_switches", 0.0, 0.0, self._times[0])
+        return self.geometry.reachable or bool(kinks)
 
-    def step(self, v: Array, t0: float, t: float) -> Array:
-        moving = np.asarray(~self._stuck(v).all(axis=1))
-        if not moving.any():
-            return v
-        if moving.sum() >= _PATHS_FOR_A_LAW and (v == v[0]).all():
-            return self._by_laws(v, t0, t)
-        step = self._stretches(v[moving], t0, t)
-        try:
-            moved = self._by_schemes(v, moving, step, self._laws_can_be_solved)
-        except _LawsAreCheaper:
-            try:
-                return self._by_laws(v, t0, t)
-            except AccuracyError:
-                self._laws_can_be_solved = False
-                moved = self._by_schemes(v, moving, step, False)
-                if not np.isfinite(moved).all():
-                    raise
-        return moved if np.isfinite(moved).all() else self._by_laws(v, t0, t)
+    def is_worth_a_law(self, x0: Array) -> bool:
+        return len(x0) >= _PATHS_FOR_A_LAW and bool((x0 == x0[0]).all())
+
+    def paths(self, x0: Array, times: Array) -> Array:
+        paths = np.empty((len(x0), times.size, 2))
+        paths[:, 0] = x0
+        for k, (t0, t) in enumerate(itertools.pairwise(times.tolist())):
+            paths[:, k + 1] = self.finish(paths[:, k], np.full(len(x0), t0), t0, t)
+        return paths
+
+    def finish(self, x: Array, clocks: Array, t0: float, t: float) -> Array:
+        """The states at `t` of paths that are at `x` at their own `clocks`, in a step from `t0`."""
+        v, moved = self._model.starts(self.geometry, x), x.copy()
+        stuck = self._stuck(v)
+        if not (moving := ~stuck.all(axis=1)).any():
+            return moved
+        v, x, clocks = v[moving], x[moving], clocks[moving]
+        step = self._stretches(v, t0, t)
+        stepper, order = self._stepper(v, step.knots)
+        count = self._count(stepper, order, v, step, self._most_substeps(x))
+        if math.isinf(count):
+            moved[moving] = self._by_laws(x, clocks, t)
+            return moved
+        ends, waiting = np.empty_like(v), np.arange(len(v))
+        # The pilots met no overflow in thousands of paths, so taking the rare one that does again
+        # changes the law by less than their error.
+        for retry in range(_RETRIES):
+            finer = math.ceil(count) * 8**retry
+            ends[waiting] = stepper.advance(v[waiting], clocks[waiting], finer, self._generator)
+            if not (waiting := np.flatnonzero(~np.isfinite(ends).all(axis=1))).size:
+                moved[moving] = to_states(self._handle.coordinates, self._released(ends, t).T)
+                return moved
+            if waiting.size > 3 + self._tol * len(v) / 4:
+                break
+        moved[moving] = self._by_laws(x, clocks, t)
+        return moved
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        return Schedule(self._handle, float(self._times[-1] - self._times[0]), self._tol)
 
     def _stretches(self, v: Array, t0: float, t: float) -> Stretches:
         knots = np.array([t0, *(jump for jump in self.geometry.jumps if t0 < jump < t), t])
@@ -90,114 +109,69 @@ class _Walker:
             return Stretches(knots, 0)
         return self._schedule.stretches(v, knots)
 
-    def _by_schemes(self, v: Array, moving: Mask, step: Stretches, thrifty: bool) -> Array:
-        """NaN where neither converges."""
-        moved, near, knots = v.copy(), moving & self._guarded, step.knots
-        # A wall that cannot be reached may repel so strongly that no path comes near it.
-        far = moving & self._is_clear_of_walls(v, knots) if self.geometry.reachable else moving
-        try:
-            if far.any():
-                moved[far] = self._by_heun(v[far], step, v if thrifty else None)
-                near &= ~far
-        except heun.MetWall:
-            pass  # then all take the lattice
-        if near.any():
-            moved[near] = self._by_chain(v[near], step)
-        return moved
-
     def _stuck(self, v: Array) -> Mask:
-        return ((v[:, :, None] == self._walls) & self._absorbing).any(axis=2)
+        return ((v[:, :, None] == self._places) & self._absorbs).any(axis=2)
 
-    def _inside(self, v: Array) -> Array:
-        """Moved off the walls, so that the coefficients can be evaluated."""
-        return np.clip(v, *np.transpose([inner_walls(axis) for axis in self.geometry.axes]))
+    def _stepper(self, v: Array, knots: Array) -> tuple[Substepper, float]:
+        """With its weak order, which is less than 1 where a Bessel process of dimension below 2
+        keeps a correlation on its wall: its moves there get that wrong, for a share h^(dimension/2)
+        of the time."""
+        walls, order, clock = [], 1.0, float(knots[[0, -1]].mean())
+        inside = np.clip(v[:: len(v) // 64 + 1], *self._inner.T).T
+        for index, side in itertools.product(range(2), repeat=2):
+            place, inner = self._places[index, side].item(), self._inner[index, side].item()
+            absorbs, powers = bool(self._absorbs[index, side]), np.zeros(1)
+            if math.isfinite(place):
+                others = np.append(inside[1 - index], inside[1 - index, 0] + _ALONG_A_WALL)
+                powers = self._model.wall_power(self.geometry, index, side, others, clock)
+            is_curved = math.isfinite(place) and self.geometry.axes[index].orders[side] != 1.0
+            is_singular = is_curved or bool(np.abs(powers).max() > 1e-9)
+            is_uneven = self._model.time_dependent or bool(np.ptp(powers) > 1e-12)
+            walls.append(PathWall(place, inner, absorbs, is_singular, is_uneven, 1.0 - 2 * side))
+            if is_singular and not absorbs:
+                on_wall = inside.copy()
+                on_wall[index] = inner
+                there, here = (coefficients_of(self._handle, w, clock) for w in (on_wall, inside))
+                if (np.abs(there.cross) > 1e-6 * np.abs(here.cross)).any():
+                    order = min(order, max((powers.min() + 1) / 2, 0.25))
+        return Substepper(self._handle, ((walls[0], walls[1]), (walls[2], walls[3])), knots), order
 
-    def _motion(self, v: Array, knots: Array) -> tuple[Array, Array]:
-        """How far the drift and the noise would carry each path in this step."""
-        length, inner = knots[-1] - knots[0], self._inside(v)
-        drift, noise, _ = self._model.motion_at(self.geometry, inner.T, knots[0] + length / 2)
-        return drift.T * length, np.abs(noise.T) * math.sqrt(length)
-
-    def _is_clear_of_walls(self, v: Array, knots: Array) -> Mask:
-        shift, spread = self._motion(v, knots)
-        lower = v + 2 * np.minimum(shift, 0) - _CLEARANCE * spread
-        upper = v + 2 * np.maximum(shift, 0) + _CLEARANCE * spread
-        return ((lower > self._walls[:, 0]) & (upper < self._walls[:, 1])).all(axis=1)
-
-    def _by_heun(self, v: Array, step: Stretches, rivals: Array | None) -> Array:
-        """It gives way to the laws of the starts `rivals`, if those are cheaper."""
-        knots = step.knots
-        fewest = (DEGREE + 1) * (knots.size - 1) if self._model.time_dependent else 2
-
-        def measure(start: Array, least: float) -> float:
-            work = math.inf if rivals is None else self._work_of_laws(rivals, knots[0])
-            most = heun.affordable(work, len(v))
-            count = heun.substeps_needed(
-                self._handle, start, knots, self._tol, self._guarded, max(int(least), fewest), most
-            )
-            if math.isinf(count) and most < heun.MOST_SUBSTEPS:
-                raise _LawsAreCheaper
-            return count
-
-        count = max(self._effort("heun", v, step, measure), fewest)
-        if math.isinf(count):
-            return np.full_like(v, np.nan)
-        return heun.advance(
-            self._handle, v, knots, math.ceil(count), self._guarded, self._generator
-        )
-
-    def _work_of_laws(self, v: Array, t0: float) -> float:
-        """For all the steps to come, since a pilot may serve them all."""
-        starts = len(np.unique(v[:, 0] + 1j * v[:, 1]))
+    def _most_substeps(self, x: Array) -> float:
+        """Beyond this, solving the law of each distinct start takes less time."""
+        starts = len(np.unique(x[: 8 * _MOST_LAWS] @ np.array([1, 1j])))
         if starts > _MOST_LAWS:
-            return math.inf
-        return _SUBSTEPS_IN_A_LAW * starts * int((self._times > t0).sum())
+            return MOST_SUBSTEPS
+        return min(_SUBSTEPS_IN_A_LAW * starts / (len(x) + _PATHS_IN_A_PILOT), MOST_SUBSTEPS)
 
-    def _by_chain(self, v: Array, step: Stretches) -> Array:
-        free = [
-            v[~stuck, k] if not stuck.all() else v[:, k] for k, stuck in enumerate(self._stuck(v).T)
-        ]
-        typical = self._inside(np.array([np.median(values) for values in free]))
-        chain = Chain(self._model, self.geometry, step.knots, typical)
-
-        def measure(start: Array, least: float) -> float:
-            return chain.refinement_needed(start, self._tol) / chain.coarsest_area**0.5
-
-        # What carries over from one step to the next is the number of nodes in a unit of v.
-        refinement = self._effort("chain", v, step, measure) * chain.coarsest_area**0.5
-        if math.isinf(refinement):
-            return np.full_like(v, np.nan)
-        return chain.advance(v, refinement, self._generator)
-
-    def _effort(
-        self, scheme: str, v: Array, step: Stretches, measure: Callable[[Array, float], float]
+    def _count(
+        self, stepper: Substepper, order: float, v: Array, step: Stretches, most: float
     ) -> float:
-        """The most that any start near these has needed, in a step like this one."""
+        """The most substeps that any start near these has needed, in a step like this one."""
         knots = step.knots
-        length = knots[-1] - knots[0]
+        length = float(knots[-1] - knots[0])
         octave = math.log2(length / (self._times[1] - self._times[0]))
         piece = np.searchsorted(self.geometry.jumps, knots[[0, -1]], "right").tolist()
-        key = scheme, round(2 * octave), step.kind, *piece
-        known = self._measured.setdefault(key, [])
-        # Within a class of steps, Heun's needs grow with the length and the lattice's shrink.
-        scale = length**2 if scheme == "heun" else length**-0.5
+        known = self._measured.setdefault((round(2 * octave), step.kind, *piece), [])
         candidates = self._outermost(v)
-        radius = np.maximum(self._motion(candidates, knots)[1], 0.25 * np.ptp(v, axis=0))
-        most = 0.0
+        inside = np.clip(candidates, *self._inner.T).T
+        spreads = coefficients_of(self._handle, inside, knots[0] + length / 2).diffusivity.T
+        radius = np.maximum(np.sqrt(2 * length * spreads), 0.25 * np.ptp(v, axis=0))
+        fewest = (DEGREE + 1) * (knots.size - 1) if self._model.time_dependent else 2
+        served, count = len(v) * int((self._times > knots[0]).sum()) / len(candidates), 2.0
         for start, reach, stuck in zip(candidates, radius, self._stuck(candidates), strict=True):
             nearby = [
-                effort * scale
-                for place, effort in known
-                if (np.abs(place - start) <= reach).all()
-                and not (self._stuck(place[None])[0] & ~stuck).any()
+                each.substeps * max(length / each.length, 1.0) ** 2
+                for each in known
+                if (np.abs(each.start - start) <= reach).all()
+                and not (self._stuck(each.start[None])[0] & ~stuck).any()
             ]
             if not nearby:
-                nearby = [measure(start, most)]
-                known.append((start, nearby[0] / scale))
-            most = max(most, *nearby)
-            if math.isinf(most):
-                break
-        return most * (1 - 1e-9)
+                nearby = [stepper.substeps_needed(start, self._tol, order, fewest, served, most)]
+                if math.isinf(nearby[0]):
+                    return math.inf
+                known.append(_Measured(start, length, nearby[0]))
+            count = max(count, *nearby)
+        return count * (1 - 1e-9)
 
     def _outermost(self, v: Array) -> Array:
         """A central start and the outermost ones, inside the domain and then along its edges."""
@@ -209,17 +183,29 @@ class _Walker:
                 starts.append(group[[gaps.sum(axis=1).argmin(), *free.argmin(0), *free.argmax(0)]])
         return np.concatenate(starts)
 
-    def _by_laws(self, v: Array, t0: float, t: float) -> Array:
+    def _released(self, v: Array, t: float) -> Array:
+        """A path that has only rounded onto a wall is put just inside it."""
+        released = v.copy()
+        for index, side in np.argwhere(np.isfinite(self._places) & ~self._absorbs).tolist():
+            wall, clock = self._places[index, side], t - 4 * math.ulp(t)
+            there = np.flatnonzero(v[:, index] == wall)
+            powers = self._model.wall_power(self.geometry, index, side, v[there, 1 - index], clock)
+            inside = np.nextafter(wall, self._places[index, 1 - side])
+            released[there[powers > HOLDING_POWER], index] = inside
+        return released
+
+    def _by_laws(self, x: Array, clocks: Array, t: float) -> Array:
         """Solves the transition law of each distinct start."""
-        starts, which = np.unique(self.states(v), axis=0, return_inverse=True)
+        starts, which = np.unique(np.column_stack([x, clocks]), axis=0, return_inverse=True)
         if len(starts) > _MOST_LAWS:
             raise AccuracyError(
-                f"The step of {self._model.name} from t={t0:g} to t={t:g} needs a law solved for "
-                f"each start to meet tol={self._tol:g}, and there are {len(starts):,} starts. Pass "
-                f"at most {_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
+                f"The step of {self._model.name} to t={t:g} needs a law solved for each start to "
+                f"meet tol={self._tol:g}, and there are {len(starts):,} starts. Pass at most "
+                f"{_MOST_LAWS:,} paths, a larger tol, or times that are closer together."
             )
-        x = np.empty_like(v)
+        moved = np.empty_like(x)
         for k, start in enumerate(starts):
-            law, mine = PlaneTransition(self._model, start, t0, t, self._tol), which.ravel() == k
-            x[mine] = law.draw(int(mine.sum()), self._generator)
-        return np.stack([coordinate(self.geometry.axes[k], x[:, k]) for k in range(2)], axis=1)
+            law = PlaneTransition(self._model, start[:2], float(start[2]), t, self._tol)
+            mine = which.ravel() == k
+            moved[mine] = law.draw(int(mine.sum()), self._generator)
+        return moved
