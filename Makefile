@@ -22,6 +22,7 @@ lint: $(READY)
 
 stress: $(READY)
 	$(BIN)/python tests/runtime/random_models.py 500
+	$(BIN)/python tests/stress/random_passages.py 240
 	$(BIN)/python tests/stress/random_ratios.py 300
 
 generated: $(READY)

@@ -11,11 +11,21 @@ import report
 from memory import Footprint
 from timing import Case, measure
 
-MODULES = ("sampling", "baselines", "likelihood", "plane", "threads", "memory", "startup")
+MODULES = (
+    "sampling",
+    "baselines",
+    "likelihood",
+    "passage",
+    "plane",
+    "threads",
+    "memory",
+    "startup",
+)
 PEERS = {
     "peer_quantlib": "QuantLib",
     "peer_py_pde": "py-pde",
     "peer_diffrax": "diffrax",
+    "peer_pyddm": "PyDDM",
     "peer_pymle": "pymle-diffusion",
 }
 ONE_THREAD = {

@@ -102,6 +102,13 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
     def variance(self) -> Any:
         """The variance of each coordinate, absorbed mass included."""
 
+    @abc.abstractmethod
+    def expect(self, f: Callable[[Array], ArrayLike]) -> float:
+        """The mean of a vectorised function, absorbed mass included. It may have kinks and jumps.
+
+        With two coordinates, `f` takes an array that has them on its last axis.
+        """
+
     def var(self) -> Any:
         """`variance`, as scipy spells it."""
         return self.variance()

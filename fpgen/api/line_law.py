@@ -122,7 +122,6 @@ class LineLaw(Law[SolvedLine]):
         return self._solved.variance()
 
     def expect(self, f: Callable[[Array], ArrayLike]) -> float:
-        """The mean of a vectorised function, atoms included. It may have kinks and jumps."""
         return self._solved.expect(as_integrand(f))
 
     def ratio(self, x: ArrayLike) -> Any:

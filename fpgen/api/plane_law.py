@@ -1,5 +1,6 @@
 """The law of a 2-D diffusion at one time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from fpgen import plot
 from fpgen.api.law import Law
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.quadrature import as_integrand
+from fpgen.runtime.plane.laws.means import expectation
 from fpgen.runtime.plane.laws.transition import PlaneTransition
 from fpgen.runtime.ratio.comparison import ratio_of, sample_from_proposal
 
@@ -52,6 +55,9 @@ class PlaneLaw(Law[PlaneTransition]):
 
     def variance(self) -> Array:
         return np.diag(self.covariance()).copy()
+
+    def expect(self, f: Callable[[Array], ArrayLike]) -> float:
+        return expectation(self._solved.density, as_integrand(f), self._solved.tol)
 
     def ratio(self, x: ArrayLike) -> Any:
         return ratio_of(self._solved, self._as_states(x))[()]

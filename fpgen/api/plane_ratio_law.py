@@ -1,12 +1,16 @@
 """The law of a 2-D diffusion, from the ratio PDE."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fpgen import plot
 from fpgen.api.law import Origin
 from fpgen.api.plane_law import DRAWS_TO_FRAME_A_PLOT, PlaneLaw
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.quadrature import as_integrand
 from fpgen.runtime.ratio.transition import RatioTransition
 
 
@@ -21,6 +25,9 @@ class PlaneRatioLaw(PlaneLaw):
     def regions(self) -> dict[tuple[float | None, float | None], float]:
         self._ratio.check_is_whole("regions")
         return {(None, None): 1 - self.absorbed}
+
+    def expect(self, f: Callable[[Array], ArrayLike]) -> float:
+        return self._ratio.plane_mean(as_integrand(f))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a heat map of the density inside the domain, and return the Axes."""

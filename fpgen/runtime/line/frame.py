@@ -23,10 +23,15 @@ from fpgen.runtime.base.machine_code import Kernel
 from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.kernels import Kernels
+from fpgen.runtime.model.switches import jump_times
 
 Levels = tuple[float | None, float | None]
 """An absorbing level below and above the start, each in place of the model's own end."""
 
+_NEARLY_CLOSED = 1e-6
+"""A stretch that may be zero but for rounding, even under a square root."""
+_CLOSED = 1e-30
+"""Far above where the diffusivity in the frame overflows."""
 _HEADER = 9
 """The numbers that the framed kernel reads before the model's own parameters."""
 
@@ -51,6 +56,13 @@ class FramedModel(LineModel):
 
     def stretch(self, t: ArrayLike) -> Array:
         return self._frame.placement(t)[2]
+
+    def closing_time(self, t0: float, t: float) -> float | None:
+        """When the walls are as good as closed, if that is by `t`."""
+        if self.stretch(t) > _NEARLY_CLOSED:
+            return None
+        times = jump_times(lambda clock: (self.stretch(clock) - _CLOSED,), t0, t)
+        return float(times.min(initial=t))
 
     def to_state(self, y: Array, t: ArrayLike) -> Array:
         """A wall maps to exactly the wall, here and in `from_state`."""

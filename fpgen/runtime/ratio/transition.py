@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 
 from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.cubature import midpoints, plane_mean
 from fpgen.runtime.base.diagnostics import Diagnostics
 from fpgen.runtime.ratio.cells import CellSampler
 from fpgen.runtime.ratio.density import RatioDensity
+from fpgen.runtime.ratio.interpolation import on_lattice
 from fpgen.runtime.ratio.problem import RatioProblem
 from fpgen.runtime.ratio.proposal import columns, states
 from fpgen.runtime.ratio.solution import solve
@@ -99,6 +101,25 @@ class RatioTransition:
             inner = sizes[:, 1:-1, 1:-1].sum(axis=(1, 2)) / sizes.sum(axis=(1, 2))
             value = mean if order == 1 else np.einsum("ijk,ljk", weights * offsets, offsets)
             return value, bool(((1 - inner) * density.cells_per_deviation < self.tol).all())
+
+        return self.settled(attempt)
+
+    def plane_mean(self, f: Callable[[Array], Array]) -> float:
+        self.check_is_whole("expect")
+
+        def cells(density: RatioDensity, edges: list[Array]) -> tuple[Array, Array]:
+            places = [midpoints(each) for each in edges]
+            lattice = np.ix_(*places)
+            logs = on_lattice(density.layer.log_ratio, places) + density.log_proposal(lattice)
+            areas = np.outer(*(np.pad(np.diff(each), 1) for each in edges))
+            return np.exp(logs) * areas / density.mass, np.moveaxis(density.states(lattice), 0, -1)
+
+        def attempt(density: RatioDensity) -> tuple[float, bool]:
+            edges = [np.array([0.0, density.grid.cells])] * 2
+            at_edges = np.exp(density.layer.log_mass)
+            rim = density.cells_per_deviation * (at_edges.sum() - at_edges[1:-1, 1:-1].sum())
+            is_open = ~density.problem.is_wall
+            return plane_mean(f, functools.partial(cells, density), edges, is_open, rim, self.tol)
 
         return self.settled(attempt)
 

@@ -229,6 +229,7 @@ def _spans(
     t0 = before = problem.t0
     for begin, end in itertools.pairwise(knots):
         margin = min(_JUMP.margin * max(abs(begin), abs(end)), (end - begin) / 2)
+        margin *= problem.time_dependent
         check = functools.partial(_check_margin, problem, effort, (begin, end), margin, duration)
         check(0)
         # Two walls that close on each other are singular where they meet, but the mass is gone by

@@ -22,6 +22,7 @@ from fpgen.runtime.line.interpolant import (
     points_with_mass,
 )
 from fpgen.runtime.line.mapping import mapping_at
+from fpgen.runtime.line.march.run import MarchFailed
 from fpgen.runtime.line.panels import interpolant_of, nodes_of
 from fpgen.runtime.line.rejection import LineEnvelope, build_envelope, draw
 from fpgen.runtime.line.tails import Tail
@@ -68,7 +69,11 @@ class PassageCurve:
         )
         self.last = float(late[0][-1])
         self._cells, self._duration = cells_of(self._interpolant), duration
+        if not self._cells.cumulative[-1] > 0:
+            raise MarchFailed("the flow into a wall has lost its digits", hopeless=False)
         self.log_mass = self._cells.log_scale + math.log(self._cells.cumulative[-1])
+        # A march that has gone wrong must still be comparable with the next.
+        self.mass = math.exp(min(self.log_mass, 1.0))
 
     def logpdf(self, t: Array) -> Array:
         result, inside = np.full(t.shape, -np.inf), (t > 0) & (t <= self._duration) & (t < np.inf)
@@ -77,7 +82,7 @@ class PassageCurve:
         return result
 
     def cdf(self, t: Array) -> Array:
-        return self.share_by(t) * math.exp(self.log_mass)
+        return self.share_by(t) * self.mass
 
     def share_by(self, t: Array) -> Array:
         masses = mass_below(self._interpolant, self._cells, _log_times(t))

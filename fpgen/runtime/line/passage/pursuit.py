@@ -5,7 +5,9 @@ as soon as its curves, with their asymptotic tails, hold the probabilities that 
 densities give. That is how an escape that takes 1e7 relaxation times is reached in a few of them.
 """
 
+import enum
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,13 +15,16 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.line.march.driver import Status
+from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
-from fpgen.runtime.line.march.run import LineSolution, Marcher, after_stranding
+from fpgen.runtime.line.march.run import LineSolution, Marcher, MarchFailed, after_stranding
 from fpgen.runtime.line.passage.curve import Flows, PassageCurve
 from fpgen.runtime.line.steady.endings import Endings
 
 PROMISED_FALL = 30.0
 """The log density is within the tolerance down to this many e-folds below its wall's peak."""
+LONGEST = 1e290
+"""Floats hold the steps of a march, and the tail after it, up to this time."""
 
 
 class PursuitControl(NamedTuple):
@@ -28,19 +33,30 @@ class PursuitControl(NamedTuple):
     leap: float = 8.0  # the factor in age between two looks at whether the march may stop
     settling: float = 1e-2  # of the age: with fixed coefficients, nothing changes much faster
     flatness: float = 10.0  # tolerances by which a settled flow may stray from one exponential
-    closeness: float = 10.0  # tolerances by which the curves may miss the exact probabilities
-    longest: float = 1e290  # a float holds the steps up to this time
+    closeness: float = 100.0  # tolerances by which the curves may miss the exact probabilities
+    at_rest: float = 0.02  # of its width, by which the range of a law in a well may still shift
 
 
 _CONTROL = PursuitControl()
 
 
+class PursuitEnd(enum.Enum):
+    ARRIVED = "the last time was reached"
+    EXHAUSTED = "no mass is left above the depth of the march"
+    FINISHED = "the curves hold the exact probabilities"
+    AT_REST = "the mass lies in a well, with the walls below the depth of the march"
+
+
 @dataclass(frozen=True)
 class PassageProblem:
     line: LineProblem
+    walls: list[int]
+    """Those that are asked about. Another may stand where paths have gone for good."""
     jumps: tuple[float, ...]
     duration: float
     """Infinite if there is no `until`."""
+    last: float
+    """How far to march: the duration, or a little less if the walls close."""
     exact: Endings | None
     """Of all time, if the model does not depend on it."""
 
@@ -53,82 +69,92 @@ class Pursuit:
     curves: list[PassageCurve | None]
     """None where the flow was never shallow enough to be seen."""
     final: LineSolution
-    is_exhausted: bool
-    is_complete: bool
-    """False if the mass came to rest in a well, with the walls below the depth of the march."""
+    stop: PursuitEnd
+    decay: float | None
+    """The rate at which the mass that is left leaks away, if it has settled."""
 
 
 def pursue(problem: PassageProblem, effort: LineEffort, horizon: float) -> Pursuit:
     """`horizon` is the shortest time over which the flow changes."""
-    last = min(problem.duration, _CONTROL.longest)
+    last = min(problem.last, LONGEST)
     marcher = Marcher(problem.line, effort, problem.jumps, [min(horizon, last), last])
     rows: list[Array] = []
     for length, span in marcher.spans():
         while marcher.age < length:
-            traces: list[Array] = []
-            goal = _CONTROL.leap * max(marcher.age, _CONTROL.leap * horizon)
+            goal, before = _CONTROL.leap * max(marcher.age, _CONTROL.leap * horizon), marcher.mesh
             if problem.exact is None or 2 * goal > length:
                 goal = length
             else:
                 marcher.settling = max(marcher.settling, _CONTROL.settling * marcher.age)
+            traces: list[Array] = []
             status = marcher.advance_to(goal, traces)
             if status is Status.STRANDED:
                 return pursue(problem, after_stranding(effort), horizon)
+            if any(np.isnan(part).any() for part in traces):
+                raise MarchFailed("the flow into a wall is not a number", hopeless=False)
             rows += [np.column_stack([np.full(len(part), span.begins), part]) for part in traces]
             if status is Status.EXHAUSTED:
-                return _result(problem, marcher, rows, exhausted=True)
-            if problem.exact is not None and goal < length:
-                if rows[-1][-1, 1] < goal:  # the march found a stationary law, and leapt ahead
-                    return _result(problem, marcher, rows, complete=False)
-                if finished := _finished(problem, problem.exact, effort, marcher, rows):
-                    return finished
-    return _result(problem, marcher, rows)
+                return _result(problem, marcher, rows, PursuitEnd.EXHAUSTED)
+            if problem.exact is None or goal == length:
+                continue
+            trace = np.vstack(rows)
+            for decay in _late_tails(effort, marcher, trace):
+                if _is_whole(problem.exact, effort, trace, decay):
+                    return _result(problem, marcher, rows, PursuitEnd.FINISHED, decay)
+            if np.isinf(trace[-1, 2:]).all() and _is_at_rest(before, marcher.mesh):
+                return _result(problem, marcher, rows, PursuitEnd.AT_REST)
+    return _result(problem, marcher, rows, PursuitEnd.ARRIVED)
 
 
-def _finished(
-    problem: PassageProblem, exact: Endings, effort: LineEffort, marcher: Marcher, rows: list[Array]
-) -> Pursuit | None:
-    trace = np.vstack(rows)
+def _late_tails(effort: LineEffort, marcher: Marcher, trace: Array) -> Iterator[float | None]:
+    """How the flows could go on: by None if they are negligible, or at a settled rate of decay."""
     ages, logs = trace[:, 1], trace[:, 2:]
-    peaks, closeness = logs.max(axis=0), _CONTROL.closeness * effort.tolerance
-    if (logs[-1] <= peaks - PROMISED_FALL - 1).all():
-        # A wall that is likely enough to be seen at this depth may be yet to come.
-        awaited = np.array(exact.log_chances) > -effort.depth / 2
-        if (awaited & np.isinf(peaks)).any():
-            return None
-        decay = None
-    else:
-        recent = slice(min(int(np.searchsorted(ages, ages[-1] / 2)), ages.size - 3), None)
-        live = logs[recent, np.isfinite(logs[-1]) & (logs[-1] > peaks - PROMISED_FALL - 1)]
+    is_promised = logs[-1] > logs.max(axis=0) - PROMISED_FALL - 1
+    if not is_promised.any() and np.isfinite(logs).any():
+        yield None
+    recent = slice(min(int(np.searchsorted(ages, ages[-1] / 2)), ages.size - 3), None)
+    live = logs[recent, is_promised | (logs[-1] == logs[-1].max())]
+    if np.isfinite(live).all():
         allowed = _CONTROL.flatness * effort.tolerance * np.maximum(np.abs(live[-1]), 1)
-        if not np.isfinite(live).all():
-            return None
-        decay = math.exp(np.logaddexp(*logs[-1]) - marcher.solution().log_mass)
-        if not (decay > 0 and (np.ptp(live + decay * ages[recent, None], axis=0) < allowed).all()):
-            return None
-    # The check is of all time, even if a shorter one is wanted.
-    curves = _curves(_flows(trace), effort, math.inf, decay)
+        decay = math.exp(np.logaddexp.reduce(logs[-1]) - marcher.solution().log_mass)
+        if decay > 0 and (np.ptp(live + decay * ages[recent, None], axis=0) < allowed).all():
+            yield decay
+
+
+def _is_whole(exact: Endings, effort: LineEffort, trace: Array, decay: float | None) -> bool:
+    """The check is of all time, even if a shorter one is wanted."""
+    curves, closeness = _curves(_flows(trace), effort, math.inf, decay), _CONTROL.closeness
     for curve, log_chance, mean in zip(curves, exact.log_chances, exact.means, strict=True):
-        mass = math.exp(curve.log_mass) if curve else 0.0
-        if not abs(mass - math.exp(log_chance)) < closeness:
-            return None
+        if log_chance < min(PROMISED_FALL - effort.depth, math.log(effort.tolerance)):
+            continue  # such a wall is not resolved at this depth, and holds no mass that counts
+        if curve is None:
+            return False
+        allowed = closeness * effort.tolerance * max(-log_chance, 1)
+        if not abs(curve.log_mass - log_chance) < allowed:
+            return False
         # A second, slower mode need not show in the flow yet, but it does in the mean.
-        if decay and curve and not abs(curve.mean() / mean - 1) < _CONTROL.closeness * closeness:
-            return None
-    return _result(problem, marcher, rows, decay=decay)
+        if decay and not abs(curve.mean() / mean - 1) < allowed:
+            return False
+    return True
+
+
+def _is_at_rest(before: Mesh, after: Mesh) -> bool:
+    """Whether the range of the law has stayed the same over a whole leap in time."""
+    if not before.edges.size:
+        return False
+    moved = np.abs(after.edges[[0, -1]] - before.edges[[0, -1]]).sum()
+    return bool(moved < _CONTROL.at_rest * np.ptp(after.edges))
 
 
 def _result(
     problem: PassageProblem,
     marcher: Marcher,
     rows: list[Array],
+    stop: PursuitEnd,
     decay: float | None = None,
-    exhausted: bool = False,
-    complete: bool = True,
 ) -> Pursuit:
     final, flows = marcher.solution(), _flows(np.vstack(rows))
-    curves = _curves(flows, final.effort, problem.duration, decay)
-    return Pursuit(flows, curves, final, exhausted, complete)
+    return Pursuit(flows, _curves(flows, final.effort, problem.duration, decay), final, stop, decay)
 
 
 def _flows(trace: Array) -> list[Flows]:
@@ -140,15 +166,19 @@ def _flows(trace: Array) -> list[Flows]:
 def _curves(
     flows: list[Flows], effort: LineEffort, duration: float, decay: float | None
 ) -> list[PassageCurve | None]:
-    masks = [_usable(each, effort) for each in flows]
+    masks = [_usable(each, effort, decay) for each in flows]
     return [
         PassageCurve(each, usable, duration, decay) if usable.sum() > 1 else None
         for each, usable in zip(flows, masks, strict=True)
     ]
 
 
-def _usable(flows: Flows, effort: LineEffort) -> Mask:
+def _usable(flows: Flows, effort: LineEffort, decay: float | None) -> Mask:
     masses = flows.logs + np.log(flows.elapsed)
     floor = flows.logs.max() - PROMISED_FALL - _CONTROL.spare_fall
     least = masses.max() + math.log(_CONTROL.least_mass * effort.tolerance)
-    return np.asarray((flows.logs > floor) | (masses > least))
+    usable = (flows.logs > floor) | (masses > least)
+    if decay and flows.logs[-1] - math.log(decay) > least:
+        # A leak may be far below the promise, and still hold much of the mass.
+        usable |= flows.logs > flows.logs[-1] - _CONTROL.spare_fall
+    return np.asarray(usable)

@@ -12,7 +12,14 @@ from fpgen.runtime.line.march.problem import LineEffort
 from fpgen.runtime.line.march.run import MarchFailed
 from fpgen.runtime.line.panels import nodes_of
 from fpgen.runtime.line.passage.curve import Flows, PassageCurve
-from fpgen.runtime.line.passage.pursuit import PROMISED_FALL, PassageProblem, Pursuit, pursue
+from fpgen.runtime.line.passage.pursuit import (
+    LONGEST,
+    PROMISED_FALL,
+    PassageProblem,
+    Pursuit,
+    PursuitEnd,
+    pursue,
+)
 from fpgen.runtime.line.solution import REMOTE_DEPTH, TIGHTEST
 
 
@@ -47,7 +54,7 @@ def solve_passage(
     problem: PassageProblem, horizon: float, tol: float, wanted: Collection[int], subject: str
 ) -> PassageSolution:
     """The walls in `wanted` are resolved however unlikely they are."""
-    walls = [side for side in (0, 1) if problem.line.absorbing[side]]
+    walls = problem.walls
     chances = problem.exact.log_chances if problem.exact else [0.0, 0.0]
     guesses = {side: PROMISED_FALL + _CONTROL.margin - chances[side] for side in walls}
     depth = max(_CONTROL.first_depth, *(guesses[side] for side in _affordable(guesses, wanted)))
@@ -66,8 +73,8 @@ def solve_passage(
         needs = {side: _depth_for(current, side) for side in walls}
         resolved = _affordable(needs, wanted)
         need = max((needs[side] for side in resolved), default=depth)
-        if not current.is_complete and _misses_mass(problem, current, tol):
-            need = math.inf
+        if current.stop is PursuitEnd.AT_REST and _misses_mass(problem, current, tol):
+            need = _depth_of_well(problem, horizon, depth, subject)
         if need > depth + _CONTROL.depth_slack:
             previous, depth = None, need if need < math.inf else 2.5 * depth
             reason = "a wall lies too far out in the tail of the law"
@@ -99,7 +106,19 @@ def _affordable(depths: dict[int, float], wanted: Collection[int]) -> tuple[int,
 def _misses_mass(problem: PassageProblem, pursuit: Pursuit, tol: float) -> bool:
     """Whether the mass that came to rest could end in time, by a flow too deep to be seen."""
     elapsed = float(pursuit.flows[0].elapsed[-1])
-    return math.log(problem.duration / elapsed / tol) > pursuit.final.effort.depth
+    return math.log(problem.duration) - math.log(elapsed * tol) > pursuit.final.effort.depth
+
+
+def _depth_of_well(problem: PassageProblem, horizon: float, depth: float, subject: str) -> float:
+    """The time to get out tells how deep the well is."""
+    assert problem.exact is not None
+    log_time = min(float(np.nanmax(problem.exact.log_means)), math.log(problem.duration))
+    if math.log(LONGEST) < log_time < math.inf:
+        raise AccuracyError(
+            f"{subject} takes a mean time of e^{log_time:.0f}, which no float can hold, so only "
+            "its probability is known. Pass until, or a nearer level."
+        )
+    return max(PROMISED_FALL + _CONTROL.margin + log_time - math.log(horizon), 1.5 * depth)
 
 
 def _depth_for(pursuit: Pursuit, side: int) -> float:
@@ -111,8 +130,10 @@ def _depth_for(pursuit: Pursuit, side: int) -> float:
     # A flow makes a mass over the time that it takes to rise.
     rise = float(flows.elapsed[np.argmax(flows.logs > peak - 1)])
     need = PROMISED_FALL + _CONTROL.margin - peak - math.log(rise)
+    if pursuit.decay and flows.logs[-1] > math.log(pursuit.decay * pursuit.final.effort.tolerance):
+        need = max(need, 2 * _CONTROL.margin - float(flows.logs[-1]) - math.log(rise))
     unseen = float(flows.logs[-1]) - (peak - PROMISED_FALL)
-    if pursuit.is_exhausted and unseen > 0:
+    if pursuit.stop is PursuitEnd.EXHAUSTED and unseen > 0:
         return max(need, depth + unseen + _CONTROL.depth_slack)
     return need
 
@@ -129,8 +150,11 @@ def _error(
     problem: PassageProblem, old: Pursuit, new: Pursuit, resolved: tuple[int, ...], horizon: float
 ) -> float:
     errors = [new.final.error]
-    for side, (before, after) in enumerate(zip(old.curves, new.curves, strict=True)):
-        mass = math.exp(after.log_mass) if after else 0.0
+    if new.stop is PursuitEnd.ARRIVED and min(problem.last, LONGEST) < problem.duration:
+        errors.append(math.exp(new.final.log_mass))
+    for side in problem.walls:
+        before, after = old.curves[side], new.curves[side]
+        mass = after.mass if after else 0.0
         if problem.exact is not None and math.isinf(problem.duration):
             errors.append(abs(mass - math.exp(problem.exact.log_chances[side])))
         if after is not None:
@@ -140,6 +164,8 @@ def _error(
             if before is None or after is None:
                 return math.inf
             errors.append(_difference(problem, before, after, horizon) / _CONTROL.gain)
+            if new.decay and problem.exact and math.isinf(problem.duration):
+                errors.append(abs(after.mean() / problem.exact.means[side] - 1))
     error = float(np.max(errors))
     return error if error < math.inf else math.inf
 
@@ -150,7 +176,7 @@ def _difference(
     edges, _ = new.solved
     # The late tail is compared too, as far as it is promised.
     u = np.append(nodes_of(edges)[:, 1::3], np.linspace(edges[-1], new.last, 200))
-    t = np.minimum(np.exp(u), problem.duration)
+    t = np.minimum(np.exp(u), problem.last)
     jumps = np.array([problem.line.t0, *problem.jumps]) - problem.line.t0
     ages = t - jumps[np.searchsorted(jumps, t) - 1]
     logs = new.logpdf(t)
@@ -161,5 +187,5 @@ def _difference(
         np.max(np.abs(new.cdf(np.exp(u[::4])) - old.cdf(np.exp(u[::4])))),
     ]
     if problem.duration < math.inf:
-        errors.append(abs(old.mean() / new.mean() - 1) / _CONTROL.mean_slack)
+        errors.append(abs(old.mean() - new.mean()) / new.mean() / _CONTROL.mean_slack)
     return float(np.max(errors))

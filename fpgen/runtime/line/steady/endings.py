@@ -19,10 +19,11 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import INTEGRAL_TO_POINTS, POINT_WEIGHTS, POINTS
 from fpgen.runtime.line.interpolant import log_density
-from fpgen.runtime.line.mapping import CoordinateMap
+from fpgen.runtime.line.mapping import CoordinateMap, points
 from fpgen.runtime.line.model import LineGeometry, LineModel
 from fpgen.runtime.line.panels import values_at
 from fpgen.runtime.line.steady.densities import (
+    Remainder,
     SteadyDensities,
     gauss_points,
     remainder,
@@ -31,8 +32,15 @@ from fpgen.runtime.line.steady.densities import (
 )
 
 _RISE_PER_PIECE = 2.0
-_NEGLIGIBLE = 45.0
-"""What lies this many e-folds below the most on its side does not show in a float."""
+_NO_RETURN = 55.0
+"""In e-folds: the depth that is promised of a density, and the tightest tolerance below that."""
+_NEAR = 12.0
+"""In e-folds of distance. Paths that take longer to get away are slow enough to follow."""
+_NEGLIGIBLE = 70.0
+"""What lies this far below the most on its side shows in no sum, not even at _NO_RETURN."""
+_SWEPT = 2e4
+"""Once the scale density has fallen by this many e-folds towards a wall, the drift alone carries a
+path the rest of the way."""
 _MOST_PIECES = 200_000
 
 
@@ -40,10 +48,26 @@ class Endings(NamedTuple):
     """Pairs hold the lower end first. An end that does not absorb has no chance and a NaN mean."""
 
     log_chances: list[float]
-    means: list[float]
+    log_means: list[float]
     never: float
     """The chance of not ending."""
     error: float
+    no_return: tuple[float | None, float | None] = (None, None)
+    """Towards an end that paths escape to, a state from which next to none come back."""
+
+    @property
+    def means(self) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_means)
+
+
+class _Range(NamedTuple):
+    """The part of one side that is summed."""
+
+    panels: int
+    is_whole: bool
+    """Whether it goes as far as the densities are known, so that a tail may lie beyond."""
+    is_swept: bool
 
 
 def endings(model: LineModel, geometry: LineGeometry, mapping: CoordinateMap) -> Endings:
@@ -55,13 +79,14 @@ def endings(model: LineModel, geometry: LineGeometry, mapping: CoordinateMap) ->
         kind == "absorbing" or (kind == "natural" and part.log_mass < math.inf)
         for kind, part in zip(kinds, beyond, strict=True)
     ]
-    log_chances, means = [-math.inf, -math.inf], [math.nan, math.nan]
+    log_chances, log_means = [-math.inf, -math.inf], [math.nan, math.nan]
     for side in (0, 1):
         if not is_open[side] and remainder_of(densities.speed, side).log_mass == math.inf:
-            log_chances[1 - side], means[1 - side] = 0.0, math.inf
-            return Endings(log_chances, means, 0.0, 0.0)
+            log_chances[1 - side], log_means[1 - side] = 0.0, math.inf
+            return Endings(log_chances, log_means, 0.0, 0.0)
 
-    edges, is_whole = _pieces(model, densities, kinds, is_open)
+    ranges = [_range(densities, side, is_open[side], kinds[side] == "absorbing") for side in (0, 1)]
+    edges, is_whole = _pieces(model, densities, ranges), [each.is_whole for each in ranges]
     v, weights = gauss_points(edges)
     scale, speed = (
         log_density(density, v.ravel()).reshape(v.shape)
@@ -82,38 +107,61 @@ def endings(model: LineModel, geometry: LineGeometry, mapping: CoordinateMap) ->
         log_chances[side] = at_start[1 - side] - total
         times = green + sums[1 - side] - at_start[1 - side]
         parts = [remainder(edges, times, end) for end in (0, 1) if is_whole[end]]
-        log_mean = _log_sum(np.append(times + np.log(weights), [part.log_mass for part in parts]))
-        with np.errstate(over="ignore"):
-            means[side] = float(np.exp(log_mean))
+        if ranges[side].is_swept:
+            parts.append(_travel_time(model, densities, float(edges[-side]), side))
+        log_means[side] = log_mean = _log_sum(
+            np.append(times + np.log(weights), [part.log_mass for part in parts])
+        )
         if log_mean < math.inf:
             error += sum(part.doubt * math.exp(part.log_mass - log_mean) for part in parts)
     escapes = [side for side in (0, 1) if is_open[side] and kinds[side] != "absorbing"]
     never = sum(math.exp(at_start[1 - side] - total) for side in escapes)
-    return Endings(log_chances, means, never, error)
+    gone: list[float | None] = [None, None]
+    for side in escapes:
+        if (far := v[(sums[side] < at_start[side] - _NO_RETURN) & (np.abs(v) < _NEAR)]).size:
+            gone[side] = float(points(mapping, far[[side - 1]])[0, 0])
+    return Endings(log_chances, log_means, never, error, (gone[0], gone[1]))
 
 
-def _pieces(
-    model: LineModel, densities: SteadyDensities, kinds: list[str], is_open: list[bool]
-) -> tuple[Array, list[bool]]:
-    """Edges over the range that matters, and whether it goes as far as is known on each side."""
+def _range(densities: SteadyDensities, side: int, is_open: bool, absorbs: bool) -> _Range:
+    edges = densities.scale.edges
+    start = int(np.searchsorted(edges, 0.0))
+    outward = slice(start, None) if side else slice(start - 1, None, -1)
+    scale, speed = (values_at(each, POINTS)[outward] for each in (densities.scale, densities.speed))
+    # The time spent near a point goes like m before a closed end. Before an open one it goes like
+    # s²·m for the paths that come back, and like s·m over the slope of log s for those that leave.
+    measures = [scale, 2 * scale + speed] if is_open else [speed]
+    highest = np.maximum.accumulate(scale.max(axis=1)[::-1])[::-1]
+    is_swept = highest < highest[0] - _SWEPT
+    if absorbs and is_swept.any():
+        return _Range(int(np.argmax(is_swept)), False, True)
+    if absorbs:
+        slopes = np.maximum(np.ptp(scale, axis=1) / np.diff(edges)[outward], 1.0)
+        measures.append(scale + speed - np.log(slopes)[:, None])
+    heights = [measure.max(axis=1) for measure in measures]
+    last = max(int(np.flatnonzero(each > each.max() - _NEGLIGIBLE)[-1]) for each in heights)
+    return _Range(last + 1, last + 1 == len(scale), False)
+
+
+def _travel_time(model: LineModel, densities: SteadyDensities, cut: float, side: int) -> Remainder:
+    """From `cut` to the wall. Its doubt is the first term that the noise would add."""
+    edges = densities.scale.edges
+    v, weights = gauss_points(edges[edges >= cut] if side else edges[edges <= cut])
+    _, _, drift, noise = model.coefficients(densities.mapping, v.ravel(), 0.0).reshape(4, *v.shape)
+    lengths = weights * points(densities.mapping, v.ravel())[3].reshape(v.shape)
+    with np.errstate(all="ignore"):
+        times = (lengths / np.abs(drift)).sum(axis=1)
+        falls = (2 * np.abs(drift / noise) * (lengths / np.abs(noise))).sum(axis=1)
+        changes = np.ptp(np.log(np.abs(drift)), axis=1) + 2 * np.ptp(np.log(np.abs(noise)), axis=1)
+        doubt = float(np.nansum(times * np.minimum(changes / falls, 1.0)) / times.sum())
+    return Remainder(math.log(times.sum()), math.nan, doubt)
+
+
+def _pieces(model: LineModel, densities: SteadyDensities, ranges: list[_Range]) -> Array:
     edges = densities.scale.edges
     scale, speed = values_at(densities.scale, POINTS), values_at(densities.speed, POINTS)
-    start, bounds = int(np.searchsorted(edges, 0.0)), []
-    for side in (0, 1):
-        outward = slice(start, None) if side else slice(start - 1, None, -1)
-        s, m = scale[outward], speed[outward]
-        measures = [m]
-        if is_open[side]:
-            # The time spent near a point is 1/(a·slope) for paths that leave by this end, and is
-            # in proportion to s/a for those that come back.
-            slopes = np.maximum(np.ptp(s, axis=1) / np.diff(edges)[outward], 1.0)
-            measures = [s, 2 * s + m]
-            if kinds[side] == "absorbing":
-                measures.append(s + m - np.log(slopes)[:, None])
-        heights = [measure.max(axis=1) for measure in measures]
-        count = 1 + max(np.flatnonzero(each > each.max() - _NEGLIGIBLE)[-1] for each in heights)
-        bounds.append(start + (2 * side - 1) * int(count))
-    kept = slice(*bounds)
+    start = int(np.searchsorted(edges, 0.0))
+    kept = slice(start - ranges[0].panels, start + ranges[1].panels)
     rises = np.maximum(np.ptp(scale[kept], axis=1), np.ptp(speed[kept], axis=1))
     counts = np.ceil(rises / _RISE_PER_PIECE + 1e-9)
     if not counts.sum() < _MOST_PIECES:
@@ -122,8 +170,7 @@ def _pieces(
             f"the scale density changes by a factor of e^{rises.sum():.2g} on the way."
         )
     marks = np.append(0, np.cumsum(counts))
-    pieces = np.interp(np.arange(marks[-1] + 1), marks, edges[bounds[0] : bounds[1] + 1])
-    return pieces, [bounds[0] == 0, bounds[1] == edges.size - 1]
+    return np.asarray(np.interp(np.arange(marks[-1] + 1), marks, edges[kept.start : kept.stop + 1]))
 
 
 def _from_end(logs: Array, half: Array, log_rest: float, side: int) -> tuple[Array, Array]:
