@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 from timing import Case
 
+import fpgen
 from fpgen.generated.cir import solver
 
 KAPPA, THETA, SIGMA = 0.218947, 0.0720637, 0.0666534
@@ -29,13 +30,15 @@ def series() -> tuple[str, np.ndarray]:
     return "simulated", np.array(rates)
 
 
-def solved(rates: np.ndarray) -> float:
+def solved(rates: np.ndarray, times: np.ndarray | None = None) -> float:
     process = solver(kappa=KAPPA, theta=THETA, sigma=SIGMA)
-    return process.loglik(STEP * np.arange(rates.size), rates)
+    return process.loglik(STEP * np.arange(rates.size) if times is None else times, rates)
 
 
-def closed_form(rates: np.ndarray) -> float:
-    return stats.ncx2.logpdf(rates[1:], DEGREES, rates[:-1] * DECAY / SCALE, scale=SCALE).sum()
+def closed_form(rates: np.ndarray, steps: float | np.ndarray = STEP) -> float:
+    scale = SIGMA**2 * -np.expm1(-KAPPA * steps) / (4 * KAPPA)
+    shift = rates[:-1] * np.exp(-KAPPA * steps) / scale
+    return stats.ncx2.logpdf(rates[1:], DEGREES, shift, scale=scale).sum()
 
 
 def cases() -> Iterator[Case]:
@@ -45,8 +48,28 @@ def cases() -> Iterator[Case]:
         functools.partial(solved, rates),
         "scipy's ncx2.logpdf",
         functools.partial(closed_form, rates),
-        target=2,
+        target=0.5,
         error=lambda found: f"sum {abs(found - closed_form(rates)):.1e}",
+    )
+    times = STEP * np.cumsum(np.random.default_rng(1).uniform(0.5, 3.0, rates.size))
+    yield Case(
+        "CIR log-likelihood, the same at uneven times",
+        functools.partial(solved, rates, times),
+        "scipy's ncx2.logpdf",
+        functools.partial(closed_form, rates, np.diff(times)),
+        target=1,
+        error=lambda found: f"sum {abs(found - closed_form(rates, np.diff(times))):.1e}",
+    )
+    drift = "kappa*(theta*(1 + sin(2*pi*t)/5) - x)"
+    seasonal = fpgen.build(fpgen.Diffusion("x", drift, "sigma*sqrt(x)", domain=(0, None)))
+    yield Case(
+        "CIR log-likelihood, 1,000 of those steps under a seasonal drift",
+        lambda: seasonal(kappa=KAPPA, theta=THETA, sigma=SIGMA).loglik(
+            STEP * np.arange(1001), rates[:1001]
+        ),
+        "scipy's ncx2.logpdf of all the steps",
+        functools.partial(closed_form, rates),
+        target=0.5,
     )
     # There and back again, so that the joins are steps like any other.
     longer = np.append(np.tile(np.append(rates[:-1], rates[:0:-1]), 5), rates[0])

@@ -16,6 +16,7 @@ MODULES = (
     "baselines",
     "likelihood",
     "passage",
+    "short_steps",
     "plane",
     "threads",
     "memory",

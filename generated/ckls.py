@@ -69,6 +69,24 @@ def drift_and_covariance(x, t, parameters):
     return (kappa * (theta - x), sigma**2 * x ** (2.0 * alpha))
 
 
+def ratio_series(log_x, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    alpha = parameters[0]
+    kappa = parameters[1]
+    sigma = parameters[2]
+    theta = parameters[3]
+    c1 = sigma**2
+    c2 = -log_x
+    c3 = 2.0 * log_x
+    c4 = 0.5 * c1 * np.exp(c3 * alpha - c3)
+    c5 = c1 * alpha * np.exp(c2 + log_x * (2.0 * alpha - 1.0)) + kappa - c4
+    return (c5 - kappa * theta * np.exp(c2), c4)
+
+
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
 def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
     """The coefficients of p_t = ∂x(noise²/2 · (p_x - slope·p)), where p = V·P1, at n points.

@@ -61,6 +61,16 @@ def drift_and_covariance(x, t, parameters):
     return (x - x**3, sigma**2)
 
 
+def ratio_series(x, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    sigma = parameters[0]
+    return (x**3 - x, 0.5 * sigma**2)
+
+
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
 def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
     """The coefficients of p_t = ∂x(noise²/2 · (p_x - slope·p)), where p = V·P1, at n points.

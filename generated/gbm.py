@@ -62,6 +62,18 @@ def drift_and_covariance(x, t, parameters):
     return (mu * x, sigma**2 * x**2)
 
 
+def ratio_series(log_x, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    mu = parameters[0]
+    sigma = parameters[1]
+    c1 = sigma**2
+    return (0.5 * c1 - mu, 0.5 * c1)
+
+
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
 def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
     """The coefficients of p_t = ∂x(noise²/2 · (p_x - slope·p)), where p = V·P1, at n points.

@@ -86,6 +86,23 @@ def drift_and_covariance(x, v, t, parameters):
     return (mu - 0.5 * v, kappa * (theta - v), v, c1, c1, v * xi**2)
 
 
+def ratio_series(x, log_v, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    kappa = parameters[0]
+    mu = parameters[1]
+    rho = parameters[2]
+    theta = parameters[3]
+    xi = parameters[4]
+    c1 = np.exp(log_v)
+    c2 = np.exp(-log_v)
+    c3 = 0.5 * rho * xi
+    return (0.5 * c1 - mu, kappa - c2 * kappa * theta, 0.5 * c1, c3, c3, 0.5 * c2 * xi**2)
+
+
 def first_switches(x, t, parameters):
     """Values that change sign at a kink or a jump in the first coordinate alone."""
     return ()

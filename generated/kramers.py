@@ -69,6 +69,17 @@ def drift_and_covariance(x, v, t, parameters):
     return (v, x - gamma * v - x**3, 0.0, 0.0, 0.0, sigma**2)
 
 
+def ratio_series(x, v, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    gamma = parameters[0]
+    sigma = parameters[1]
+    return (-v, gamma * v + x**3 - x, 0.0, 0.0, 0.0, 0.5 * sigma**2)
+
+
 def first_switches(x, t, parameters):
     """Values that change sign at a kink or a jump in the first coordinate alone."""
     return ()

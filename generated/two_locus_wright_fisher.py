@@ -71,6 +71,25 @@ def drift_and_covariance(x1, x2, t, parameters):
     return (c1 * h * x2, c2 * h * x1, c1, 0.0, 0.0, c2)
 
 
+def ratio_series(logit_x1, logit_x2, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    h = parameters[0]
+    c1 = 1.0 + np.exp(-logit_x2)
+    c2 = 1.0 + np.exp(-logit_x1)
+    return (
+        -h / c1,
+        -h / c2,
+        0.5 * c2 * (np.exp(logit_x1) + 1.0),
+        0.0,
+        0.0,
+        0.5 * c1 * (np.exp(logit_x2) + 1.0),
+    )
+
+
 def first_switches(x1, t, parameters):
     """Values that change sign at a kink or a jump in the first coordinate alone."""
     return ()

@@ -66,6 +66,20 @@ def drift_and_covariance(x, t, parameters):
     return (0.5 * c1 * a + c2 * gamma - 0.5 * b * x, c2)
 
 
+def ratio_series(logit_x, t, parameters):
+    """The ratio PDE at a score of zero, as p_t = ∇·(A∇p + f p): f, and then A row by row.
+
+    A coordinate with one end is the log of the distance to it, negated for an upper end, and one
+    with two ends is the logit. The runtime runs this on Taylor series, to expand log V.
+    """
+    a = parameters[0]
+    b = parameters[1]
+    gamma = parameters[2]
+    c1 = np.exp(logit_x) + 1.0
+    c2 = 1.0 + np.exp(-logit_x)
+    return (0.5 * c1 * b - 0.5 * c2 * a - gamma, 0.5 * c1 * c2)
+
+
 @kernel(void(intp, pointer, pointer, pointer, float64, pointer, pointer, pointer, pointer))
 def flux_form(n, points, to_lo, to_hi, t, parameters, drifts, noises, slopes):
     """The coefficients of p_t = ∂x(noise²/2 · (p_x - slope·p)), where p = V·P1, at n points.

@@ -1,5 +1,7 @@
 """A model with one coordinate, and a value for each parameter."""
 
+import functools
+import math
 import operator
 from typing import Any
 
@@ -15,14 +17,20 @@ from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.spread import SpreadTransition
 from fpgen.runtime.line.steady.stationary import LineStationary
 from fpgen.runtime.line.tables.bridges import draw_bridges
-from fpgen.runtime.line.tables.densities import transition_logpdf
+from fpgen.runtime.line.tables.densities import same_to_rounding, transition_logpdf
 from fpgen.runtime.line.tables.paths import draw_paths
 from fpgen.runtime.line.transition import LineTransition
 from fpgen.runtime.model.walls import JUST_AFTER_THE_START
 from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
 from fpgen.runtime.ratio.marginal import RatioMarginal
 from fpgen.runtime.ratio.posing import ratio_on_line
+from fpgen.runtime.ratio.series.paths import paths_until_parked
 from fpgen.runtime.ratio.thinning import Thinned, thin
+
+_WORK_OF_TABLES = 1e8
+"""The series does this much work in the time that the solver's tables take for a hard series."""
+_STEPS_IN_A_TABLE = 10_000
+"""The series draws this many steps of paths in the time that solving one table takes."""
 
 
 class LineProcess(OneCoordinate[LineModel]):
@@ -30,6 +38,10 @@ class LineProcess(OneCoordinate[LineModel]):
 
     @property
     def walls(self) -> tuple[str, str]:
+        """The class of the lower and upper ends: natural, entrance, reflecting or absorbing.
+
+        For a model that depends on time, it is their class just after t = 0.
+        """
         lower, upper = self._model.geometry(0.0, JUST_AFTER_THE_START).walls
         return lower.kind, upper.kind
 
@@ -98,7 +110,13 @@ class LineProcess(OneCoordinate[LineModel]):
         return LineLaw(SpreadTransition(self._model, start, t0, t, tol), origin)
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
-        return transition_logpdf(self._model, x0, x1, t0, t, tol)
+        most_work = math.inf if self._model.time_dependent else _WORK_OF_TABLES
+        return self._by_series_or(transition_logpdf, (x0, x1, t0, t), tol, most_work)
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
-        return draw_paths(self._model, x0, times, tol, generator)
+        by_tables = functools.partial(draw_paths, self._model, tol=tol, generator=generator)
+        lengths = same_to_rounding(np.diff(times), times)
+        tables = lengths.size if self._model.time_dependent else np.unique(lengths).size
+        if x0.size * lengths.size > _STEPS_IN_A_TABLE * tables or self._series is None:
+            return by_tables(x0, times)
+        return paths_until_parked(self._series, x0, times, tol, generator, by_tables)

@@ -17,7 +17,11 @@ from fpgen.runtime.plane.model.bound import PlaneModel
 from fpgen.runtime.plane.paths.steps import HardSteps
 from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
 from fpgen.runtime.ratio.posing import ratio_in_plane
+from fpgen.runtime.ratio.series.linear import linear_sde
+from fpgen.runtime.ratio.series.paths import BESIDE_SUBSTEPS, UNAIDED, paths_with
 
+_WORK_OF_A_LAW = 1e8
+"""The series does this much work in the time that solving a law in the plane takes."""
 _USE_PATHS = (
     "works on models with one coordinate, and this one has two. "
     "Use paths, which is not conditioned on an end."
@@ -32,6 +36,10 @@ class PlaneProcess(Process[PlaneModel]):
 
     @property
     def walls(self) -> tuple[tuple[str, str], ...]:
+        """For each coordinate, the class of its lower and upper ends.
+
+        For a model that depends on time, it is their class just after t = 0.
+        """
         return self._model.geometry(0.0, JUST_AFTER_THE_START).kinds
 
     def ratio_on_grid(
@@ -51,7 +59,22 @@ class PlaneProcess(Process[PlaneModel]):
         return PlaneRatioLaw(ratio_in_plane(self._model, x0, t0, t, tol), origin)
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
-        return transition_logpdf(self._model, x0, x1, t0, t, tol)
+        laws = 1 + np.count_nonzero((x0[1:] != x0[:-1]).any(axis=1) | (t[1:] != t[:-1]))
+        return self._by_series_or(transition_logpdf, (x0, x1, t0, t), tol, _WORK_OF_A_LAW * laws)
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
-        return HardSteps(self._model, times, tol, generator).paths(x0, times)
+        hard_steps = HardSteps(self._model, times, tol, generator)
+        if self._series is None:
+            return hard_steps.paths(x0, times)
+        shortest = BESIDE_SUBSTEPS
+        if not hard_steps.geometry.reachable:
+            shortest = shortest._replace(wall=UNAIDED.wall)
+        if not hard_steps.is_worth_a_law(x0) or linear_sde(self._series.tape):
+            return paths_with(self._series, x0, times, tol, generator, shortest, hard_steps.finish)
+        first = hard_steps.paths(x0, times[:2])
+        if times.size == 2:
+            return first
+        rest = paths_with(
+            self._series, first[:, 1], times[1:], tol, generator, shortest, hard_steps.finish
+        )
+        return np.concatenate([first[:, :1], rest], axis=1)

@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 import operator
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -26,6 +27,8 @@ from fpgen.runtime.base.arguments import (
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.ratio.series.densities import log_densities
+from fpgen.runtime.ratio.series.model import SeriesModel, series_model
 
 if TYPE_CHECKING:
     from fpgen.api.smoothed import Smoothed
@@ -60,15 +63,6 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     def parameters(self) -> dict[str, float]:
         """The value of each parameter."""
         return self._model.parameters
-
-    @property
-    @abc.abstractmethod
-    def walls(self) -> Any:
-        """The class of the lower and upper ends: natural, entrance, reflecting or absorbing.
-
-        With several coordinates there is a pair for each. For a model that depends on time, it is
-        their class just after t = 0.
-        """
 
     def transition(
         self,
@@ -121,10 +115,11 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         shape, (first, last, begin, end) = self._as_steps(x0, x1, t0, t)
         check_order(begin, end)
         gaps = (np.isnan(first) | np.isnan(last)).any(axis=tuple(range(1, first.ndim)))
-        steps = [column[~gaps] for column in (first, last, begin, end)]
+        known = ~gaps if gaps.any() else slice(None)
+        steps = [column[known] for column in (first, last, begin, end)]
         self._model.check_inside("x0", steps[0])
         result = np.full(gaps.size, np.nan)
-        result[~gaps] = self._logpdf(*steps, tol=as_tolerance(tol, self._default_tol))
+        result[known] = self._logpdf(*steps, tol=as_tolerance(tol, self._default_tol))
         return result.reshape(shape)[()]
 
     def loglik(
@@ -209,6 +204,22 @@ class Process(Remedies, abc.ABC, Generic[Model]):
 
     def _draw_starts(self, x0: Any, count: int, generator: np.random.Generator) -> Array:
         raise InputError(_ONLY_POINTS)
+
+    @functools.cached_property
+    def _series(self) -> SeriesModel | None:
+        return series_model(self._model)
+
+    def _by_series_or(
+        self, solve: Callable[..., Array], steps: Sequence[Array], tol: float, most_work: float
+    ) -> Array:
+        """Log densities from the series where it meets `tol`, and from `solve` elsewhere."""
+        if self._series is None:
+            return solve(self._model, *steps, tol)
+        x0, x1, t0, t = steps
+        result = log_densities(self._series, x0, x1, t0, t, tol, most_work)
+        if (rest := np.isnan(result)).any():
+            result[rest] = solve(self._model, *(column[rest] for column in steps), tol)
+        return result
 
     def _as_start(self, name: str, value: Any) -> Array:
         state_shape = self._model.kernels.state_shape

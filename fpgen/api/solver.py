@@ -179,7 +179,7 @@ class Solver:
 
 def _classes_for(kernels: Kernels) -> tuple[type[Process], type[BoundModel]]:
     """Each dimension's code is imported only for a model that needs it."""
-    if len(kernels.states) > 2 or kernels.obstacle:
+    if kernels.obstacle or not kernels.has_density:
         return UnsolvedProcess, BoundModel
     if kernels.walls_move:
         from fpgen.api.moving_process import MovingProcess
@@ -191,6 +191,10 @@ def _classes_for(kernels: Kernels) -> tuple[type[Process], type[BoundModel]]:
         from fpgen.runtime.line.model import LineModel
 
         return LineProcess, LineModel
+    if len(kernels.states) > 2:
+        from fpgen.api.space_process import SpaceProcess
+
+        return SpaceProcess, BoundModel
     from fpgen.api.plane_process import PlaneProcess
     from fpgen.runtime.plane.model.bound import PlaneModel
 

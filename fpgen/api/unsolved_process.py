@@ -29,7 +29,4 @@ class UnsolvedProcess(Process[BoundModel]):
                 "its noise never spreads in some direction, so its law has no density. Give that "
                 "direction noise, or leave out a coordinate that the others and time determine."
             )
-        return kernels.obstacle or (
-            f"it has {len(kernels.states)} coordinates, and transition, logpdf and paths need one "
-            "or two. Reduce the model, or declare each independent part by itself."
-        )
+        return str(kernels.obstacle)

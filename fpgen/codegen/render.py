@@ -11,6 +11,7 @@ from fpgen.codegen.flux_form import flux_form_context
 from fpgen.codegen.names import array_literal, docstring_line, literal, long_literal
 from fpgen.codegen.plane import plane_context
 from fpgen.codegen.proposal import proposal_context
+from fpgen.codegen.ratio_series import series_context
 from fpgen.codegen.scope import Scope
 from fpgen.codegen.target import target_context
 from fpgen.errors import ModelError
@@ -39,6 +40,7 @@ def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
         "condition_texts": tuple(map(text, derivation.conditions)),
         "conditions": scope.array_function([], derivation.conditions),
         **target_context(declaration, scope),
+        **series_context(declaration, scope),
     }
     if len(declaration.states) == 1:
         context |= flux_form_context(declaration, scope)

@@ -17,6 +17,8 @@ def warm_first_draw(kernels: Kernels) -> None:
         _plane_laws()
         if kernels.time_dependent:  # the scan of the coefficients in time, which paths make too
             _plane_paths()
+    else:
+        _plane_process().paths([0.4, 0.5], [0.0, 0.001], 1, rng=0)  # the series alone
 
 
 def warm_runtime() -> None:
@@ -31,6 +33,7 @@ def warm_runtime() -> None:
     process.bridges(0.3, 0.4, times, 10, rng=0)
     process.logpdf(paths[:, 1].clip(0.1, 0.9), 0.4, 0.1)
     process.loglik(times, [0.3, 0.4, 0.35])
+    _plane_process().logpdf([0.4, 0.5], [0.4, 0.5], 0.001)
     for data in Binomial([3, 4, 3], [10, 10, 10]), Gaussian([0.3, 0.4, 0.35], 0.1):
         process.loglik(times, data, x0=0.3)
     for law in _plane_laws():

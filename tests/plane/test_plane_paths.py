@@ -160,9 +160,14 @@ def test_a_step_drawn_from_its_law_sees_a_pulse():
     assert_normal(forced(push=5, w=0.001).paths([0, 100], [0, 10], 20_000, rng=13)[:, 1, 0], 5, 10)
 
 
-def test_a_hard_step_from_one_start_takes_its_law():
-    """Coupled paths part at each barrier, so the pilot would take minutes."""
-    model = fpgen.Diffusion(["x", "y"], ["1 - 3*sin(2*pi*x)", 0], [[0.7, 0], [0, 1]])
-    process = fpgen.build(model)()
-    ends = process.paths([0, 0], [0, 3], 100, rng=14)[:, 1]
-    np.testing.assert_array_equal(ends, process.transition([0, 0], 3).sample(100, rng=14))
+def test_a_kink_off_the_axes_is_crossed():
+    """Along u the law settles to exp(−2|u|), and across it to a normal one."""
+    u, w = "(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)"
+    drift = [f"-0.8*sign({u}) + 0.6*{w}", f"-0.6*sign({u}) - 0.8*{w}"]
+    process = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, 1]]))()
+    generator, turn = np.random.default_rng(0), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    laws = stats.laplace(scale=0.5), stats.norm(scale=math.sqrt(0.5))
+    x0 = np.column_stack([law.rvs(20_000, generator) for law in laws]) @ turn
+    ends = process.paths(x0, [0, 0.5], len(x0), rng=14, tol=3e-3)[:, 1] @ turn.T
+    seen = joint_cdf(ends, *(law.ppf(SHARES) for law in laws))
+    assert_frequencies(seen, np.outer(SHARES, SHARES), len(x0), 3e-3)

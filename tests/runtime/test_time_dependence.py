@@ -53,11 +53,11 @@ def test_scaled_brownian_motion(hurst):
 def test_a_drift_that_is_singular_at_the_start_is_right_or_refused():
     solver = solver_of("a*t^(a - 1)", "1")
     x = np.linspace(-3.7, 5.7, 9)
-    assert solver(a=0.6).transition(0, 1).logpdf(x) == pytest.approx(
+    assert solver(a=0.3).transition(0, 1).logpdf(x) == pytest.approx(
         stats.norm.logpdf(x, 1), abs=1e-6
     )
     with pytest.raises(fpgen.AccuracyError, match="too singular at t=0"):
-        solver(a=0.3).transition(0, 1)
+        solver(a=0.1).transition(0, 1)
 
 
 def test_a_bottleneck_is_a_change_of_time():

@@ -47,6 +47,7 @@ class JumpControl(NamedTuple):
     given_age: float = 1e-2  # of the instant or the fastest time, when starting from a given law
     rounding: float = 1e-13  # relative; times that are closer than this are the same
     margin: float = 2e-15  # relative; some ten roundings, to stay on one side of a jump
+    least_margin: float = 1e-25  # of that, at t = 0; a drift so strong outruns the state's digits
 
 
 _LIMITS, _JUMP = MarchLimits(), JumpControl()
@@ -228,42 +229,49 @@ def _spans(
     """The stretches between the knots, each with its first clock time and its length."""
     t0 = before = problem.t0
     for begin, end in itertools.pairwise(knots):
-        margin = min(_JUMP.margin * max(abs(begin), abs(end)), (end - begin) / 2)
-        margin *= problem.time_dependent
-        check = functools.partial(_check_margin, problem, effort, (begin, end), margin, duration)
-        check(0)
+        margin = functools.partial(_margin, problem, effort, (begin, end), duration)
         # Two walls that close on each other are singular where they meet, but the mass is gone by
         # then. So between absorbing walls, only a march that gets to the end is checked there.
-        if not all(problem.absorbing):
-            check(1)
-        span = Span(begin - t0, begin + margin, end - margin, before, instant * (begin != t0))
+        latest = end - margin(1, checked=not all(problem.absorbing))
+        span = Span(begin - t0, begin + margin(0), latest, before, instant * (begin != t0))
         yield begin, (duration if end == knots[-1] else end - t0) - span.begins, span
         if all(problem.absorbing):
-            check(1)
+            margin(1)
         before = span.latest
 
 
-def _check_margin(
+def _margin(
     problem: LineProblem,
     effort: LineEffort,
     knots: tuple[float, float],
-    margin: float,
     duration: float,
     side: int,
-) -> None:
-    """Coefficients are held still within `margin` of a knot. One like t**-0.9 does much there."""
-    if not (problem.time_dependent and 64 * margin < knots[1] - knots[0]):
-        return
+    checked: bool = True,
+) -> float:
+    """The time next to a knot in which the coefficients are held still.
+
+    One like t**-0.7 does much even there. Next to t = 0, the floats allow a far smaller margin.
+    """
+    if not problem.time_dependent:
+        return 0.0
+    margin = min(_JUMP.margin * max(map(abs, knots)), (knots[1] - knots[0]) / 2)
+    if not (checked and 64 * margin < knots[1] - knots[0]):
+        return margin
 
     def drift_and_diffusivity(time: float) -> Array:
         a, q = probe(problem, np.zeros(1), Clock(time))[:2, 0]
         return np.array([a * q, a])
 
-    knot, inward = knots[side], margin * (1 - 2 * side)
+    knot, inward = knots[side], 1 - 2 * side
     variance = 2 * duration * drift_and_diffusivity(sum(knots) / 2)[1]
-    change = np.abs(drift_and_diffusivity(knot + inward) - drift_and_diffusivity(knot + 4 * inward))
-    if (change * margin > effort.tolerance * np.array([math.sqrt(variance), variance])).any():
-        raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
+    allowed = effort.tolerance * np.array([math.sqrt(variance), variance])
+    least = _JUMP.least_margin * margin if knot == 0 and not side else margin
+    while margin >= least:
+        near, far = (drift_and_diffusivity(knot + k * inward * margin) for k in (1, 4))
+        if not (np.abs(near - far) * margin > allowed).any():
+            return margin
+        margin /= 100
+    raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
 
 
 def _first_age(problem: LineProblem, mesh: Mesh, instant: float) -> float:

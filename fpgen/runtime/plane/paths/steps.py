@@ -56,12 +56,6 @@ class HardSteps:
         self._absorbs = np.array(self.geometry.kinds) == "absorbing"
         self._measured: dict[tuple[object, ...], list[_Measured]] = {}
 
-    @property
-    def has_obstacles(self) -> bool:
-        """Whether a path can meet a wall or a kink."""
-        kinks = self._model.call("state_switches", 0.0, 0.0, self._times[0])
-        return self.geometry.reachable or bool(kinks)
-
     def is_worth_a_law(self, x0: Array) -> bool:
         return len(x0) >= _PATHS_FOR_A_LAW and bool((x0 == x0[0]).all())
 

@@ -1,0 +1,163 @@
+"""Truncated power series in the coordinates y and the time s, eight at a time.
+
+Over a short step y is of the size of √s, so a monomial's *weight* is its degree in y plus twice its
+degree in s. A series is a row of a table, with its monomials in order of weight and then of their
+degree in s. The constant comes first, and then each y.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from fpgen.runtime.base.arrays import Array, Indices
+from fpgen.runtime.base.jit import bare, inlined, internal
+from fpgen.runtime.base.lane_memory import get, load, new_table, put, store
+from fpgen.runtime.base.lanes import LANES, Lanes, absolute, any_less, if_less, splat
+
+Table = Array
+"""By series, monomial and lane. A small matrix is a table too, by row, column and lane."""
+
+
+class Monomials(NamedTuple):
+    dimension: int
+    top: int
+    """The highest weight."""
+    first: Indices
+    """For each weight, and one more, the index of its first monomial."""
+    exponents: Array
+    """Rows of the power of each y, and last of s."""
+    offsets: Indices
+    products: NDArray[np.uint32]
+    """`products[offsets[i] + j]` is the index of monomial i times monomial j."""
+    factors: Indices
+    """Rows of an earlier monomial, and of the variable by which it gives this one."""
+
+
+@functools.lru_cache(maxsize=32)
+def monomials(dimension: int, top: int) -> Monomials:
+    powers, variable_weights = np.zeros((1, 0), np.intp), [1] * dimension + [2]
+    weights = np.zeros(1, np.intp)
+    for step in variable_weights:
+        rows, power = np.nonzero(weights[:, None] + step * np.arange(top + 1) <= top)
+        powers, weights = np.column_stack([powers[rows], power]), weights[rows] + step * power
+    # No power overflows its digit, so the key of a product is the sum of the keys.
+    digits = (top + 1) ** np.arange(dimension + 1)
+    order = np.lexsort([powers @ digits, weights])
+    powers, weights, keys = powers[order], weights[order], powers[order] @ digits
+    index_of = np.zeros(keys.max() + 1, np.uint32)
+    index_of[keys] = np.arange(keys.size)
+    first = np.searchsorted(weights, np.arange(top + 2))
+    blocks = [
+        index_of[keys[first[w] : first[w + 1], None] + keys[: first[top - w + 1]]].ravel()
+        for w in range(top + 1)
+    ]
+    lengths = first[top - weights + 1]
+    variable = np.argmax(powers > 0, axis=1)
+    factors = np.column_stack([index_of[np.maximum(keys - digits[variable], 0)], variable])
+    offsets, products = np.cumsum(lengths) - lengths, np.concatenate(blocks)
+    return Monomials(dimension, top, first, powers.astype(np.float64), offsets, products, factors)
+
+
+def work_of(dimension: int, top: int) -> float:
+    """About the multiplications in one step's series: d² + d products of two truncated series."""
+    return (dimension**2 + dimension) * math.comb(top + 2 * dimension + 2, top) / 3
+
+
+@internal
+def table_of(series: int, size: int) -> Table:
+    table = new_table(series * LANES, size)
+    for row in range(series):
+        clear(table, row, 0, size)
+    return table
+
+
+@inlined
+def term(table: Table, series: int, index: Any) -> Lanes:
+    return load(table, index, series * LANES)
+
+
+@inlined
+def set_term(table: Table, series: int, index: Any, value: Lanes) -> None:
+    store(table, index, series * LANES, value)
+
+
+@inlined
+def add_to_term(table: Table, series: int, index: Any, value: Lanes) -> None:
+    set_term(table, series, index, term(table, series, index) + value)
+
+
+@inlined
+def in_lane(table: Table, series: int, index: Any, lane: int) -> float:
+    return get(table, index, series * LANES + lane)
+
+
+@inlined
+def set_in_lane(table: Table, series: int, index: Any, lane: int, value: float) -> None:
+    put(table, index, series * LANES + lane, value)
+
+
+@inlined
+def clear(table: Table, series: int, begin: int, end: int) -> None:
+    for index in range(begin, end):
+        set_term(table, series, index, splat(0.0))
+
+
+@inlined
+def is_zero(value: Lanes) -> bool:
+    """In every lane. A NaN is not zero."""
+    return not any_less(if_less(absolute(value), 5e-324, 1.0, 0.0), 0.5)
+
+
+@inlined
+def times_y(basis: Monomials, index: int, coordinate: int) -> Any:
+    return np.intp(basis.products[uint64(basis.offsets[uint64(1 + coordinate)] + index)])
+
+
+@inlined
+def convolve(
+    basis: Monomials,
+    weight: int,
+    parts: tuple[int, int],
+    scale: tuple[float, float],
+    out: tuple[Table, int],
+    left: tuple[Table, int],
+    right: tuple[Table, int],
+) -> None:
+    """Adds to one weight of `out` the sum of (scale[0] + scale[1]·w) · left_w · right_(weight − w).
+
+    w runs from the first of `parts` to the second. Zeros are skipped in `left` alone.
+    """
+    (outs, o), (lefts, a), (rights, b) = out, left, right
+    for part in range(parts[0], parts[1] + 1):
+        begin, end = basis.first[uint64(weight - part)], basis.first[uint64(weight - part + 1)]
+        for i in range(basis.first[uint64(part)], basis.first[uint64(part + 1)]):
+            factor = term(lefts, a, i)
+            if is_zero(factor):
+                continue
+            factor, offset = factor * (scale[0] + scale[1] * part), basis.offsets[uint64(i)]
+            for j in range(begin, end):
+                k = basis.products[uint64(offset + j)]
+                total = term(outs, o, k) + factor * term(rights, b, j)
+                set_term(outs, o, k, total)
+
+
+@bare
+def fill_powers(basis: Monomials, point: Table, powers: Table) -> None:
+    """The value of each monomial, at the point whose y and s are the terms of `point`."""
+    set_term(powers, 0, 0, splat(1.0))
+    for index in range(1, basis.first[basis.top + 1]):
+        earlier, variable = basis.factors[uint64(index), 0], basis.factors[uint64(index), 1]
+        set_term(powers, 0, index, term(powers, 0, earlier) * term(point, 0, variable))
+
+
+@inlined
+def value_of(table: Table, series: int, powers: Table, size: int) -> Lanes:
+    """The sum of the first `size` terms."""
+    total = splat(0.0)
+    for index in range(size):
+        total = total + term(table, series, index) * term(powers, 0, index)
+    return total

@@ -1,0 +1,83 @@
+"""Two, three and four coordinates with coupled noise, on the series alone."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+from bent_linear import BentLinear
+from scipy import integrate, linalg, stats
+
+import fpgen
+
+JACOBIAN = np.array([[-1, 2, 0, 0.5], [-2, -0.5, 1, 0], [0.5, 0, -1, 1], [0, 1, -1, -2]])
+NOISE = np.array([[3, 1, 0, 0], [-2, 2, 1, 0], [1, 0, 3, 1], [0, 1, -1, 3]]) / 8
+START = np.array([0.3, -0.5, 1.0, 0.2])
+
+
+@functools.cache
+def bent(size):
+    return BentLinear(JACOBIAN[:size, :size].tolist(), NOISE[:size].tolist())
+
+
+@functools.cache
+def lorenz():
+    drift = ["a*(y - x)", "x*(r - z) - y", "x*y - b*z"]
+    noise = [["s", 0, 0], [0, "s", 0], [0, 0, "s"]]
+    return fpgen.build(fpgen.Diffusion(["x", "y", "z"], drift, noise))
+
+
+@pytest.mark.parametrize(("size", "t", "tol"), [(3, 0.03, 1e-6), (3, 0.15, 1e-3), (4, 0.04, 1e-3)])
+def test_the_density_of_a_bent_linear_model(size, t, tol):
+    model, z0 = bent(size), START[:size]
+    z1 = model.law(z0, t).rvs(24)
+    found = model.process.logpdf(model.bent(z0), model.bent(z1), t, tol=tol)
+    np.testing.assert_allclose(found, model.logpdf(z0, z1, t), rtol=0, atol=tol)
+
+
+@pytest.mark.parametrize(("size", "count"), [(3, 20_000), (4, 3_000)])
+def test_the_paths_of_a_bent_linear_model(size, count):
+    model, z0 = bent(size), START[:size]
+    paths = model.process.paths(model.bent(z0), [0, 0.03, 0.1], count, rng=0)
+    law = model.law(z0, 0.1)
+    normal = linalg.solve(np.linalg.cholesky(law.cov), (model.straight(paths[:, 2]) - law.mean).T)
+    assert stats.kstest(normal, "norm", axis=1).pvalue.min() > 1e-3
+    assert np.abs(np.cov(normal) - np.eye(size)).max() < 4.5 * np.sqrt(2 / count)
+
+
+def test_a_step_too_long_for_the_series_is_refused():
+    process, x0 = lorenz()(a=10, r=28, b=8 / 3, s=1), [-5.0, -7.0, 20.0]
+    with pytest.raises(fpgen.AccuracyError, match="too long"):
+        process.logpdf(x0, process.paths(x0, [0, 2], 1, rng=0)[0, 1], 2)
+
+
+def test_lorenz_with_a_faint_noise_follows_its_ode():
+    def flow(_, state):
+        x, y, z = state
+        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
+
+    times = np.linspace(0, 1, 6)
+    exact = integrate.solve_ivp(flow, (0, 1), [1, 1, 1], t_eval=times, rtol=1e-11, atol=1e-12).y.T
+    paths = lorenz()(a=10, r=28, b=8 / 3, s=1e-5).paths([1, 1, 1], times, 200, rng=0)
+    assert (np.abs(paths.mean(axis=0) - exact) <= 4.5 * stats.sem(paths) + 1e-12).all()
+
+
+def test_lorenz_is_recovered_from_its_own_path():
+    truth, times = {"a": 10, "r": 28, "b": 8 / 3, "s": 2}, np.arange(401) / 100
+    (data,) = lorenz().simulate([truth], [1, 1, 25], times, 1, rng=0)[0]
+    fit = lorenz().fit(times, data, {"a": 9, "r": 26, "b": 3, "s": 3})
+    assert fit.converged
+    assert all(abs(fit.params[k] - truth[k]) < 3.5 * fit.stderr[k] for k in truth)
+    assert fit.stderr["s"] == pytest.approx(fit.params["s"] / np.sqrt(6 * 400), rel=0.02)
+    assert pickle.loads(pickle.dumps(fit)).process.loglik(times, data) == fit.loglik
+
+
+def test_what_needs_a_whole_law_or_a_wall_says_so():
+    with pytest.raises(fpgen.ModelError, match="paths"):
+        lorenz()(a=10, r=28, b=3, s=1).transition([1, 1, 1], 0.1)
+    walls = {"domain": [(0, None)] * 3, "boundary": [("absorbing", None)] * 3}
+    killed = fpgen.Diffusion(["x", "y", "z"], [0, 0, 0], np.eye(3).tolist(), **walls)
+    process = fpgen.build(killed)()
+    with pytest.raises(fpgen.AccuracyError, match="no wall"):
+        process.paths([0.1, 1, 1], [0, 1], 20, rng=0)
+    assert process.logpdf([1, 1, 1], [1, -1, 1], 0.01) == -np.inf
