@@ -20,10 +20,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# `make stress ONLY=passages` runs one suite.
 stress: $(READY)
-	$(BIN)/python tests/runtime/random_models.py 500
-	$(BIN)/python tests/stress/random_passages.py 240
-	$(BIN)/python tests/stress/random_ratios.py 300
+	$(BIN)/python tests/stress/stress.py $(ONLY)
 
 generated: $(READY)
 	$(BIN)/python -m fpgen.codegen.shipped

@@ -11,24 +11,12 @@ import report
 from memory import Footprint
 from timing import Case, measure
 
-MODULES = (
-    "sampling",
-    "baselines",
-    "likelihood",
-    "passage",
-    "short_steps",
-    "plane",
-    "threads",
-    "memory",
-    "startup",
+# A benchmark is a file that defines `cases`. Those that need a peer are named `peer_*`.
+MODULES = sorted(
+    file.stem
+    for file in Path(__file__).parent.glob("*.py")
+    if "\ndef cases(" in file.read_text("utf-8")
 )
-PEERS = {
-    "peer_quantlib": "QuantLib",
-    "peer_py_pde": "py-pde",
-    "peer_diffrax": "diffrax",
-    "peer_pyddm": "PyDDM",
-    "peer_pymle": "pymle-diffusion",
-}
 ONE_THREAD = {
     "NUMBA_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
@@ -78,11 +66,11 @@ def print_rows(name: str, only: str) -> list[bool]:
     try:
         module = importlib.import_module(name)
     except ImportError as error:
-        if name not in PEERS:
+        if not name.startswith("peer_"):
             raise
-        if only not in f"{name} {PEERS[name]}".lower():
+        if only not in name:
             return []
-        print(report.unmeasured("", PEERS[name], f"skipped: {error}"))
+        print(report.unmeasured("", name.removeprefix("peer_"), f"skipped: {error}"))
         return [True]
     return [
         print_row(case)
@@ -106,7 +94,7 @@ def main() -> int:
     # The libraries read these as they load, which is why the benchmarks are imported late.
     os.environ.update(ONE_THREAD)
     print(report.header())
-    outcomes = [each for name in (*MODULES, *PEERS) for each in print_rows(name, arguments.only)]
+    outcomes = [each for name in MODULES for each in print_rows(name, arguments.only)]
     print(f"\n{report.LEGEND}\n\n{report.machine()}", flush=True)
     if arguments.only in ("", "precision"):
         write_plot(arguments.plot)

@@ -1,7 +1,6 @@
 """First passage on seeded random models, judged by routes that share nothing with its own.
 
-`python tests/stress/random_passages.py 240` runs that many, and fails if any misses its tolerance
-in silence or more than 2% raise AccuracyError. The judges are:
+The judges are:
 
 - the scale and speed integrals, by Simpson's rule on the formulas as sympy evaluates them;
 - `transition`, on a model that declares the levels as its walls: its atoms are the cdf, and its
@@ -10,19 +9,14 @@ in silence or more than 2% raise AccuracyError. The judges are:
 """
 
 import functools
-import sys
-import time
-from pathlib import Path
 
 import numpy as np
+import random_transitions
 import sympy as sp
+from random_transitions import DISGUISES, Case, signed, spread
 from scipy import integrate, special
 
 import fpgen
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "runtime"))
-import random_models  # noqa: E402
-from random_models import DISGUISES, Case, signed, spread  # noqa: E402
 
 TOL, WALLS = 1e-6, ("lower", "upper")
 SHARES = np.array([1e-9, 1e-3, 0.3, 0.8, 0.9999])
@@ -170,7 +164,7 @@ def steady(rng, family):
             ]
         # The second try is for a natural end that turns every path back.
         near, far = next((pair for pair in tries if pair[1] is not None), (None, None))
-        misses, judged = [0.0], set()
+        misses = [0.0]
         for side, wall in enumerate(WALLS):
             if absorbs[side] and near is not None and far is not None:
                 with np.errstate(all="ignore"):
@@ -178,10 +172,8 @@ def steady(rng, family):
                 chance, mean = far[side] * [1, case.time]
                 if settled[0]:
                     misses.append(abs(passage.probability[wall] - chance))
-                    judged.add("chance")
                 if settled.all():
                     misses.append(abs(passage.mean(wall) / mean - 1) / 10)
-                    judged.add("mean")
                     if chance > 1e-12 and (found := mean_of_density(passage, wall)):
                         misses.append(abs(found / mean - 1) / 10)
         declared = [
@@ -205,7 +197,6 @@ def steady(rng, family):
         by_atoms = miss_against_transition(
             passage, walled, y0 * case.length, noise_at, 1e3 * case.time
         )
-        JUDGED.extend([*judged, "transition"])
         return max(np.max(misses) / TOL, by_atoms)
 
     return case, miss
@@ -240,7 +231,6 @@ def disguised_brownian(rng):
             found = passage.logpdf(times * case.time, wall)
             misses.append(relative(found, known)[known > known.max() - 30].max())
             misses.append(0 if np.isfinite(found).all() else np.inf)
-        JUDGED.append("series")
         return np.max(misses) / TOL
 
     return case, miss
@@ -278,39 +268,22 @@ def changing_with_time(rng):
     def miss():
         process, x0 = bound(solver_between(drift, noise, ends, boundary), values), y0 * values["L"]
         passage = process.first_passage(x0, until=until * values["T"], tol=TOL)
-        JUDGED.append("transition")
         return miss_against_transition(passage, process, x0, noise_at, np.inf)
 
     return f"drift {drift}, noise {noise} on {ends}, {values}, y0={y0}, until={until}", miss
 
 
-JUDGED = []
 FAMILIES = [
-    *(functools.partial(steady, family=family) for family in random_models.FAMILIES[1:]),
+    *(functools.partial(steady, family=family) for family in random_transitions.FAMILIES[1:]),
     disguised_brownian,
     changing_with_time,
     changing_with_time,
 ]
 
 
-def main(count, first=0):
-    silent, raised, worst = 0, 0, 0.0
-    for seed in range(first, first + count):
-        begun, rng = time.perf_counter(), np.random.default_rng(seed)
-        case, miss = FAMILIES[seed % len(FAMILIES)](rng)
-        try:
-            outcome = float(miss())
-            silent, worst = silent + (not outcome <= 1), max(worst, outcome)
-        except fpgen.AccuracyError as error:
-            outcome, raised = error, raised + 1
-        if isinstance(outcome, Exception) or not outcome <= 1:
-            seconds = time.perf_counter() - begun
-            print(f"{seed} ({seconds:.1f} s): {case}\n    {outcome}", flush=True)
-    judges = ", ".join(f"{JUDGED.count(name)} by {name}" for name in sorted(set(JUDGED)))
-    print(f"{count} passages: {silent} missed in silence, {raised} raised, worst {worst:.2f} tol")
-    print(f"Judged: {judges}")
-    return int(silent > 0 or raised > 0.02 * count)
+COUNT, MOST_RAISED, QUICK = 240, 0.02, range(2, 7)
 
 
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:] or [240])))
+def pose(seed):
+    case, miss = FAMILIES[seed % len(FAMILIES)](np.random.default_rng(seed))
+    return case, lambda: float(miss())

@@ -1,16 +1,15 @@
 """Judges `method="ratio"` against the default solver, on seeded random models.
 
-`python tests/stress/random_ratios.py 300` runs that many. It fails if any misses its tolerance in
-silence, or if over 10% are refused. None has a reflecting wall or a drift that jumps.
+None has a reflecting wall or a drift that jumps.
 """
 
 import functools
-import sys
-import time
 
 import numpy as np
 
 import fpgen
+
+COUNT, MOST_RAISED, QUICK = 300, 0.1, range(3)
 
 SHARES = np.array([1e-5, 1e-3, 0.01, *np.linspace(0.03, 0.97, 33), 0.99, 1 - 1e-3, 1 - 1e-5])
 DRAWS = 100_000
@@ -157,40 +156,17 @@ def miss_in_the_plane(law, exact, rng):
 
 
 def judge(case, rng):
-    """The error as a share of the tolerance, or the refusal. None if the judge itself fails."""
+    """The error as a share of the tolerance. None if the judge itself fails."""
     in_plane = np.ndim(case.x0) > 0
     try:
         exact = case.process.transition(case.x0, case.t, tol=1e-4 if in_plane else 1e-6)
     except fpgen.AccuracyError:
         return None
-    try:
-        law = case.process.transition(case.x0, case.t, method="ratio")
-    except fpgen.AccuracyError as error:
-        return error
+    law = case.process.transition(case.x0, case.t, method="ratio")
     return float((miss_in_the_plane if in_plane else miss_on_the_line)(law, exact, rng))
 
 
-def main(count, first=0):
-    misses, refused = [], 0
-    for seed in range(first, first + count):
-        rng, begun = np.random.default_rng(seed), time.process_time()
-        case = FAMILIES[seed % len(FAMILIES)](rng)
-        outcome = judge(case, rng)
-        if isinstance(outcome, Exception):
-            refused += 1
-        elif outcome is not None:
-            misses.append(outcome)
-        if not (isinstance(outcome, float) and outcome <= 1):
-            print(
-                f"{seed} ({time.process_time() - begun:.1f} s): {case}\n    {outcome}", flush=True
-            )
-    silent = sum(not miss <= 1 for miss in misses)
-    print(
-        f"{len(misses) + refused} models: {silent} missed in silence, {refused} raised, "
-        f"worst error {np.max(misses):.2f} tol"
-    )
-    return int(silent > 0 or refused > 0.1 * count)
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:] or [300])))
+def pose(seed):
+    rng = np.random.default_rng(seed)
+    case = FAMILIES[seed % len(FAMILIES)](rng)
+    return case, lambda: judge(case, rng)

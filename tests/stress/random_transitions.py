@@ -1,13 +1,10 @@
 """Seeded random models, each judged by something that does not use the solver's own estimate.
 
-`python tests/runtime/random_models.py 500` runs that many, and fails if any misses its tolerance in
-silence or more than 2% raise AccuracyError. Every family is declared once, in a state y and a time
-of its own, and each case draws its coefficients and the units L and T in which it is posed.
+Every family is declared once, in a state y and a time of its own, and each case draws its
+coefficients and the units L and T in which it is posed.
 """
 
 import functools
-import sys
-import time
 
 import closed_forms as exact
 import numpy as np
@@ -16,6 +13,7 @@ from scipy import integrate
 
 import fpgen
 
+COUNT, MOST_RAISED, QUICK = 2000, 0.02, range(24, 42)
 TOL, PATH_STEPS = 1e-6, 4
 SHARES = np.array([1.1e-6, 1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4, 1 - 1.1e-6])
 x, y, L, T = sp.symbols("x y L T")
@@ -303,35 +301,7 @@ FAMILIES = [
 ]
 
 
-def judge(seed):
-    """The case, and its error as a share of the tolerance or the AccuracyError that it raised."""
+def pose(seed):
     rng = np.random.default_rng(seed)
     case, miss = FAMILIES[seed % len(FAMILIES)](rng)
-    try:
-        return case, float(np.max([miss(), case.miss_in_tables(rng)]))
-    except fpgen.AccuracyError as error:
-        return case, error
-
-
-def main(count, first=0):
-    silent = raised = 0
-    worst = 0.0
-    for seed in range(first, first + count):
-        begun = time.perf_counter()
-        case, outcome = judge(seed)
-        refused = isinstance(outcome, Exception)
-        raised += refused
-        silent += not refused and not outcome <= 1
-        worst = worst if refused else max(worst, outcome)
-        if refused or not outcome <= 1:
-            print(
-                f"{seed} ({time.perf_counter() - begun:.1f} s): {case}\n    {outcome}", flush=True
-            )
-    print(
-        f"{count} models: {silent} missed in silence, {raised} raised, worst error {worst:.2f} tol"
-    )
-    return int(silent > 0 or raised > 0.02 * count)
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:] or [500])))
+    return case, lambda: float(np.max([miss(), case.miss_in_tables(rng)]))
