@@ -17,7 +17,7 @@ from fpgen.runtime.plane.laws.extrapolation import (
     fan_of,
     on_fan,
 )
-from fpgen.runtime.plane.laws.solution import BULK_TAIL, PlaneSolution, solve
+from fpgen.runtime.plane.laws.solution import BULK_TAIL, PlaneSolution, SurfaceOf, solve
 from fpgen.runtime.plane.model.axis import place_of
 from fpgen.runtime.plane.model.bound import PARTLY_ABSORBING
 from fpgen.runtime.plane.model.coordinates import Coordinates
@@ -38,9 +38,11 @@ _BELOW_THE_FLOOR = 4.0
 
 
 class Density:
-    def __init__(self, problem: PlaneProblem, tol: float) -> None:
-        self._problem, self._tol = problem, tol
-        self.bulk = solve(problem, tol)
+    def __init__(
+        self, problem: PlaneProblem, tol: float, surface_of: SurfaceOf | None = None
+    ) -> None:
+        self._problem, self._tol, self._surface_of = problem, tol, surface_of
+        self.bulk = solve(problem, tol, surface_of=surface_of)
         self._deeper: dict[float, PlaneSolution | None] = {BULK_TAIL: self.bulk}
 
     def solution(self, tail: float) -> PlaneSolution | None:
@@ -48,7 +50,7 @@ class Density:
         if tail not in self._deeper:
             tol = min(self._tol * -math.log(tail) / 2, 0.05)
             try:
-                self._deeper[tail] = solve(self._problem, tol, tail, _DEEP_WORK)
+                self._deeper[tail] = solve(self._problem, tol, tail, _DEEP_WORK, self._surface_of)
             except AccuracyError:
                 self._deeper[tail] = None
         return self._deeper[tail]

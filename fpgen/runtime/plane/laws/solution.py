@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,9 @@ _LEAST_MASS = 1e-6
 _BULK_WORK = 5e7
 """In nodes times steps: about half a minute, after which a march gives up."""
 
+SurfaceOf = Callable[[PlaneProblem, PlaneEffort], Surface]
+"""What finds a law at one effort, in place of a march from the start."""
+
 
 @dataclass(frozen=True)
 class PlaneSolution:
@@ -44,17 +48,21 @@ class PlaneSolution:
 
 
 def solve(
-    problem: PlaneProblem, tol: float, tail: float = BULK_TAIL, work: float = _BULK_WORK
+    problem: PlaneProblem,
+    tol: float,
+    tail: float = BULK_TAIL,
+    work: float = _BULK_WORK,
+    surface_of: SurfaceOf | None = None,
 ) -> PlaneSolution:
     """Relative errors are within `tol` wherever all but `tail` of the unabsorbed mass lies."""
-    efforts = efforts_for(tol, tail, work)
-    coarse, fine = run_solves(functools.partial(_surface, problem), efforts[:2])
+    efforts, surface_of = efforts_for(tol, tail, work), surface_of or _surface
+    coarse, fine = run_solves(functools.partial(surface_of, problem), efforts[:2])
     error, log_floor = _disagreement(fine, coarse, tail)
     leak = efforts[1].leak
     for effort in efforts[2:]:
         if error <= tol:
             break
-        coarse, fine, leak = fine, _surface(problem, effort), effort.leak
+        coarse, fine, leak = fine, surface_of(problem, effort), effort.leak
         error, log_floor = _disagreement(fine, coarse, tail)
     if error <= tol:
         return PlaneSolution(fine, coarse, error, log_floor, leak)
