@@ -13,7 +13,7 @@ from fpgen.runtime.base import cache
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.files import replacing
 
-_NUMBERS_AT_ONCE = 100_000
+_NUMBERS_AT_ONCE = 100_000  # bounds the text that is held in memory
 
 
 def check_destination(path: Path, suffixes: Sequence[str]) -> None:

@@ -19,7 +19,7 @@ from fpgen.symbolic.arithmetic import substitute
 _NEAR = sp.Rational(1, 4)  # further from its value on the end, a subtraction loses only two bits
 # Five terms within this reach are exact to 1e-15, and beyond it a subtraction loses three digits.
 _TAYLOR_REACH = sp.Rational(1, 1000)
-_TAYLOR_TERMS = 5
+_TAYLOR_TERMS = 5  # the first one left out is then below rounding
 _MAX_DEGREE = 30  # of a polynomial that is multiplied out
 
 

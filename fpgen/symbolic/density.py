@@ -17,7 +17,7 @@ from fpgen.symbolic.tidy import tidy
 _POINTS = 8  # a wrong analytic formula fails at the first; the rest are for kinked ones
 # So soon after the start the density is Gaussian to about √t, well within the allowed error.
 _EARLY = 1e-14
-_MASS_TOLERANCE = 1e-5
+_MASS_TOLERANCE = 1e-5  # above the error of the quadrature, and far below any wrong constant
 
 
 def logarithm(density: sp.Expr) -> sp.Expr:

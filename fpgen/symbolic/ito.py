@@ -26,12 +26,14 @@ from fpgen.symbolic.tidy import factor, tidy
 
 # Sets of parameters at which a step is tried, and where in the domain, as for `probes.inside`.
 _TRIALS = 12
+# Where a map is tried across a domain. Uneven, so that none is a special point of a formula.
 _POSITIONS = (-2.9, -2.3, -1.1, -0.43, 0.31, 0.9, 1.7, 2.2, 2.8)
 # A step such as exp(x) or x^20 can lose tens of digits on the way there and back.
 _TRIAL_DIGITS = 80
 # A limit is read at e^−200 and e^−400 from the end, which 300 digits tell apart from the end.
 # Between the two even a logarithm doubles, and a finite limit agrees to many digits.
 _END_POSITION, _END_DIGITS = 200, 300
+# Twice as far out, a map that diverges has grown by this factor, and one that converges is still.
 _DIVERGENT_GROWTH, _SETTLED = 1.5, 1e-10
 
 

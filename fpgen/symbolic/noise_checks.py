@@ -19,7 +19,7 @@ _POSITIONS = [k / 2 + 0.013 for k in range(-12, 13)]
 # Relative steps off a root. Over the first a continuous noise changes by less than _JUMP, even if
 # it goes like a cube root; between the other two a power of the distance changes severalfold.
 _HAIR, _NEAR, _FAR = 1e-40, 1e-30, 1e-10
-_JUMP = 1e-12
+_JUMP = 1e-12  # relative; a continuous noise changes far less over so small a step
 _DIGITS = 100  # to tell those steps from the root
 _ADVICE = (
     "The noise must be real, finite and not zero between the ends. "

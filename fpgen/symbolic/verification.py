@@ -29,7 +29,7 @@ _ORDINARY_REACH = 1.5  # as for `probes.inside`: the middle two thirds of a boun
 _EXACT_TOLERANCE = 1e-25  # leaves 15 of the 40 digits for cancellation
 # A constant with this many digits is taken for a rounded one, such as math.pi.
 _ROUNDED_DIGITS = 12
-_ROUNDED_TOLERANCE = 1e-12
+_ROUNDED_TOLERANCE = 10.0**-_ROUNDED_DIGITS
 # Relative steps off a kink: close enough to land before the next, and far enough to show a slope.
 _KINK_STEPS = (-1e-9, 1e-9, -0.03, 0.03)
 _LONGEST_SHOWN = 400  # characters, about four lines of a terminal

@@ -14,12 +14,15 @@ from numpy.polynomial import legendre
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 
-_POLYNOMIAL = legendre.Legendre.basis(6)
-_NODES = np.concatenate([[-1.0], np.real(_POLYNOMIAL.deriv().roots()), [1.0]])
-_SHARES, _WEIGHTS = (1 + _NODES) / 2, 1 / (42 * _POLYNOMIAL(_NODES) ** 2)
+_INNER = [math.sqrt((5 + sign * 2 * math.sqrt(5 / 3)) / 11) for sign in (-1, 1)]
+_NODES = np.array([-1.0, -_INNER[1], -_INNER[0], 0.0, *_INNER, 1.0])
+LOBATTO_SHARES = (1 + _NODES) / 2
+LOBATTO_WEIGHTS = 1 / (42 * legendre.Legendre.basis(6)(_NODES) ** 2)
+"""The rule on [0, 1]. Its nodes are in closed form, so that LAPACK has no part in them."""
 _MOST_HALVINGS = 60
 """By then a piece is as short as floats allow."""
 _MOST_PIECES = 500_000
+"""Bounds the memory that an integrand takes which is rough everywhere."""
 
 
 class Pieces(NamedTuple):
@@ -37,8 +40,9 @@ def integrate(integrand: Callable[[Array], Array], edges: Array, tol: float) -> 
     """
 
     def rule(left: Array, right: Array) -> Array:
-        points = left[:, None] + (right - left)[:, None] * _SHARES
-        return (right - left) * (integrand(points.ravel()).reshape(points.shape) @ _WEIGHTS)
+        points = left[:, None] + (right - left)[:, None] * LOBATTO_SHARES
+        values = integrand(points.ravel()).reshape(points.shape)
+        return (right - left) * (values @ LOBATTO_WEIGHTS)
 
     left, right = edges[:-1], edges[1:]
     whole, centres, parts, error, size = rule(left, right), [], [], 0.0, 0.0

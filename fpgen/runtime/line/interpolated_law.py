@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.diagnostics import Diagnostics
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.interpolant import mass_below, points_with_mass
 from fpgen.runtime.line.mapping import coordinates, points
 from fpgen.runtime.line.march.result import BULK_DEPTH
 from fpgen.runtime.line.march.run import LineSolution
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.moments import expectation, moment
 from fpgen.runtime.line.rejection import LineEnvelope, build_envelope, draw
 from fpgen.runtime.line.solution import DEEPEST, PROMISED_DEPTH, REMOTE_DEPTH
@@ -28,6 +29,9 @@ from fpgen.runtime.line.tails import Tail
 _DEPTHS = (BULK_DEPTH, 150.0, PROMISED_DEPTH)
 _REMOTE_DEPTHS = (REMOTE_DEPTH, DEEPEST)
 _PROMISED_DEVIATIONS = 15.0
+"""So far from the mean, a log density that cannot be solved is an error."""
+_LEVEL_POWER = 1e-9
+"""A smaller power of the distance to a wall is zero but for rounding."""
 
 
 class InterpolatedLaw(abc.ABC):
@@ -202,7 +206,7 @@ class InterpolatedLaw(abc.ABC):
         inside = (x > lo) & (x < hi)
         for side, (end, wall) in enumerate(zip((lo, hi), self.geometry.walls, strict=True)):
             if math.isfinite(end) and (x == end).any():
-                if abs(wall.power) < 1e-9:
+                if abs(wall.power) < _LEVEL_POWER:
                     nearest = self.model.just_inside(side)
                     result[x == end] = self._inner_logpdf(np.array([nearest]), remote)
                 elif wall.power < 0:

@@ -7,6 +7,7 @@ from fpgen.runtime.line.basis import DEGREE, NODES, NODES_TO_POWERS
 from fpgen.runtime.line.interpolant import Interpolant
 
 _LEAST_FALL = 1e-300
+"""A tail must fall, so that its mass is finite."""
 
 
 def nodes_of(edges: Array) -> Array:

@@ -15,7 +15,9 @@ _FALL_PER_PIECE = 4.0
 _UNDERFLOW = 800.0
 """No float holds a mass this many e-folds below the peak."""
 _MOST_HALVINGS = 50
+"""By then a piece is as short as floats allow, as at a jump in the density."""
 _NEWTON_STEPS = 6
+"""Each doubles the digits, from a first guess that is a few e-folds off."""
 
 
 def gentle_pieces(interpolant: Interpolant) -> Array:

@@ -14,13 +14,10 @@ from numpy.typing import ArrayLike
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.quadrature import LOBATTO_SHARES, LOBATTO_WEIGHTS
 
 Generated = Callable[..., tuple[Any, ...]]
 
-# Seven-point Lobatto on [0, 1]. A rule that has the ends among its nodes cannot miss a jump.
-_LEGENDRE = np.polynomial.Legendre.basis(6)
-_ROOTS = np.concatenate([[-1.0], np.sort(_LEGENDRE.deriv().roots().real), [1.0]])
-_NODES, _WEIGHTS = (1 + _ROOTS) / 2, 1 / (42 * _LEGENDRE(_ROOTS) ** 2)
 _TOLERANCE = 1e-12
 """Of a panel, relative to the integral of the absolute value: a little above rounding."""
 _MOST_HALVINGS = 400
@@ -52,11 +49,11 @@ def _between(function: Callable[[Array], Any], knots: Array) -> Array:
     """The integral from each knot to the next, halving panels until two estimates agree."""
 
     def rule(left: Array, right: Array) -> tuple[Array, Array]:
-        nodes = left[:, None] * (1 - _NODES) + right[:, None] * _NODES
+        nodes = left[:, None] * (1 - LOBATTO_SHARES) + right[:, None] * LOBATTO_SHARES
         values = np.broadcast_to(function(nodes), nodes.shape)
         rounding = 1e-14 * np.maximum(abs(left), abs(right)) * np.ptp(values, axis=1)
-        size = (right - left) * (np.abs(values) @ _WEIGHTS)
-        return (right - left) * (values @ _WEIGHTS), _TOLERANCE * size + rounding
+        size = (right - left) * (np.abs(values) @ LOBATTO_WEIGHTS)
+        return (right - left) * (values @ LOBATTO_WEIGHTS), _TOLERANCE * size + rounding
 
     left, right = knots[:-1], knots[1:]
     totals, owner = np.zeros(left.size), np.arange(left.size)

@@ -14,6 +14,7 @@ from fpgen.runtime.base.arrays import Array
 Switches = Callable[[Array], tuple[Array, ...]]
 
 _PIECES = 64
+"""An array this short costs numpy no more than one number does."""
 _ROUNDS = 12
 """Each divides a bracket by _PIECES, so together they gain 72 bits: more than a float has."""
 _GRID_SIZES = 2**12, 2**15, 2**18
@@ -23,6 +24,8 @@ _NEAR_AN_END = np.geomspace(1e-12, 1e-4, 9)
 _DIP = 1.2
 """A local minimum is searched if a neighbour is this many times larger. A flatter one is too far
 from zero, for its curvature, to reach it."""
+_SAME_TIME, _SAME_ROOT = 1e-13, 1e-14
+"""Relative. Two formulas for one point may round this differently."""
 
 
 def jittered(count: int) -> Array:
@@ -43,7 +46,7 @@ def jump_times(switches: Switches, t0: float, t1: float) -> Array:
         grid = np.unique(np.minimum(t0 + (t1 - t0) * shares, t1))
         turns = [np.diff(np.sign(np.diff(values))) for values in switches(grid)]
         if all(np.count_nonzero(np.abs(turn) == 2) < size / 4 for turn in turns):
-            jumps, rounding = switch_points(switches, grid), 1e-13 * max(abs(t0), abs(t1))
+            jumps, rounding = switch_points(switches, grid), _SAME_TIME * max(abs(t0), abs(t1))
             return jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
     raise AccuracyError(
         f"The model switches too often between t={t0:g} and t={t1:g} to find every jump. "
@@ -59,7 +62,7 @@ def switch_points(switches: Switches, grid: Array) -> Array:
         found = _roots(switches, np.union1d(grid, found))
         if not found.size:
             return found
-    distinct = np.diff(found, prepend=-np.inf) > 1e-14 * np.abs(found)
+    distinct = np.diff(found, prepend=-np.inf) > _SAME_ROOT * np.abs(found)
     return found[distinct]
 
 

@@ -16,7 +16,7 @@ def ratio_on_line(model: LineModel, x0: float, t0: float, t: float, tol: float) 
     model.check_starts(geometry, np.array(x0))
     if x0 in model.domain:  # V has no smooth limit from a wall, so it leaves from just inside
         v = model.departure(geometry, model.domain.index(x0), t0, t - t0, tol)
-        start = float(model.survey.places(np.array([v]))[0, 0])
+        start = float(model.scan.states(np.array([v]))[0])
     ends = [[wall.kind for wall in geometry.walls]]
     problem = RatioProblem(ProposalProcess(model, start, t0), t, tol, ends, geometry.jumps)
     return RatioTransition(problem, np.array(x0))

@@ -13,17 +13,20 @@ from fpgen.runtime.line.mapping import ARCSINH, LOG_ABOVE, LOG_BELOW, Coordinate
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.walls import DEPTHS
 
-TINY = np.geomspace(1e-14, 0.2, 60)
+NEAR_ZERO = np.geomspace(1e-14, 0.2, 60)
 """The whole line has no unit of length, so it is also examined this close to zero."""
+FAR_OUT = 20.0
+"""This many e-folds towards an end, a model shows how it behaves in the limit."""
 
 
-class Survey:
+class CoefficientScan:
     """v counts e-folds towards either end, from a fixed point in the middle of the domain."""
 
     def __init__(self, model: BoundModel) -> None:
-        self._kernel, self._values = model.kernels["flux_form"], model.values
+        self.model, self._kernel = model, model.kernels["flux_form"]
         lo, hi = model.box[0].tolist()
-        if math.isinf(lo) and math.isinf(hi):
+        self.is_whole_line = math.isinf(lo) and math.isinf(hi)
+        if self.is_whole_line:
             origin = 0.0
         elif math.isinf(hi):
             origin = lo + max(abs(lo), 1.0)
@@ -33,13 +36,17 @@ class Survey:
             origin = (lo + hi) / 2
         self.mapping = mapping_at(lo, hi, origin, 1.0)
 
+    def states(self, v: Array) -> Array:
+        return self.places(v)[0]
+
     def places(self, v: Array) -> Array:
         return _places(self.mapping, v)
 
     def flux_form(self, places: Array, clock: float) -> Array:
         """A spare row, then the slope at which nothing flows, the drift and the noise."""
         rows = np.empty((4, places.shape[1]))
-        self._kernel(rows.shape[1], *places[:3], clock, self._values, rows[2], rows[3], rows[1])
+        _, slope, drift, noise = rows
+        self._kernel(slope.size, *places[:3], clock, self.model.values, drift, noise, slope)
         return rows
 
     def coefficients(self, v: Array, clock: float) -> Array:
@@ -62,7 +69,7 @@ class Survey:
 @functools.lru_cache(maxsize=16)
 def _end_to_end(mapping: CoordinateMap) -> tuple[Array, Array]:
     """Kept, since a fit binds one domain many times."""
-    inner = np.concatenate([TINY, DEPTHS[1:]]) if mapping.kind == ARCSINH else DEPTHS[1:]
+    inner = np.concatenate([NEAR_ZERO, DEPTHS[1:]]) if mapping.kind == ARCSINH else DEPTHS[1:]
     v = np.concatenate([-inner[::-1], [0.0], inner])
     return v, _places(mapping, v)
 
