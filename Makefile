@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint stress generated bench
+.PHONY: demo test lint stress generated bench docs
 
 demo: $(READY)
 	rm -f out/wright_fisher.npy out/wright_fisher.png
@@ -31,6 +31,11 @@ generated: $(READY)
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[bench]"
 	$(BIN)/python benchmarks/run.py $(if $(ONLY),"$(ONLY)")
+
+# Open out/site/index.html afterwards.
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[docs]"
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m mkdocs build --quiet
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

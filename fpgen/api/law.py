@@ -42,7 +42,20 @@ Scheme = TypeVar("Scheme", bound=Solved)
 
 
 class Law(Remedies, abc.ABC, Generic[Scheme]):
-    """The distribution of the state at one time, as `Process.transition` returns it."""
+    """The distribution of the state at one time, as `transition` and `stationary` return it.
+
+    With one coordinate a law also has `atoms`, `cdf`, `icdf` and the other members of a frozen
+    scipy distribution. With two it has `regions`, `covariance` and `marginal`, and an array of
+    states has the coordinates on its last axis. `help(law)` lists all that a given law has.
+
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> law = solver(beta=1.0, sigma=1.0).transition(x0=1.0, t=1.0)
+        >>> round(law.mean(), 4), round(law.variance(), 4)
+        (0.3679, 0.4323)
+        >>> law.logpdf([0.0, 0.5]).round(4)
+        array([-0.6562, -0.5198])
+    """
 
     def __init__(self, solved: Scheme, origin: Origin) -> None:
         self._solved, self._origin = solved, origin
@@ -69,10 +82,21 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
         return self._solved.acceptance
 
     def sample(self, size: int | tuple[int, ...], rng: Any = None, method: str = "auto") -> Array:
-        """Independent draws, by rejection. With two coordinates, they are on a last axis.
+        """Independent draws, by rejection. An absorbed draw equals its wall exactly.
 
-        `rng` is a seed or a numpy Generator. `method="proposal"` draws from the declared proposal
-        under one bound, as the paper does.
+        Args:
+            size: A count or a shape.
+            rng: A seed or a numpy Generator.
+            method: "proposal" draws from the model's proposal under one bound on V, as the paper's
+                Algorithm 1 does. It has the same law as "auto", and is slower.
+
+        Returns:
+            An array of the shape `size`, with a last axis if there are two coordinates.
+
+        Examples:
+            >>> from fpgen.generated.wright_fisher import solver
+            >>> solver(gamma=1.0).transition(0.3, 0.5).sample((2, 500), rng=0).shape
+            (2, 500)
         """
         if method not in ("auto", "proposal"):
             raise InputError(f'method={method!r} is not known. Pass "auto" or "proposal".')
@@ -86,11 +110,15 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
         return self.sample(() if size is None else size, random_state)[()]
 
     def logpdf(self, x: ArrayLike) -> Any:
-        """The log density of the part that is not absorbed. On a wall it is the limit."""
+        """The log density of the part that is not absorbed, at each of the states `x`.
+
+        It keeps its accuracy far out in the tails. On a wall it is the limit from inside, and
+        outside the domain it is -inf.
+        """
         return self._solved.logpdf(self._as_states(x))[()]
 
     def pdf(self, x: ArrayLike) -> Any:
-        """The density of the part that is not absorbed."""
+        """The density of the part that is not absorbed, at each of the states `x`."""
         with np.errstate(over="ignore", under="ignore"):
             return np.exp(self._solved.logpdf(self._as_states(x), remote=False))[()]
 
@@ -104,9 +132,17 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
 
     @abc.abstractmethod
     def expect(self, f: Callable[[Array], ArrayLike]) -> float:
-        """The mean of a vectorised function, absorbed mass included. It may have kinks and jumps.
+        """The mean of a function of the state, absorbed mass included.
 
-        With two coordinates, `f` takes an array that has them on its last axis.
+        Args:
+            f: Takes an array of n states and returns n numbers. With two coordinates, that array
+                has the shape (n, 2). The function may have kinks and jumps.
+
+        Examples:
+            >>> from fpgen.generated.gbm import solver
+            >>> law = solver(mu=0.05, sigma=0.2).transition(100.0, 1.0)
+            >>> round(law.expect(lambda x: np.maximum(x - 100, 0)), 3)
+            10.986
         """
 
     def var(self) -> Any:
@@ -123,7 +159,7 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
 
     @abc.abstractmethod
     def plot(self, ax: Any = None) -> Any:
-        """Draw the law with matplotlib, and return the Axes."""
+        """Draw the law on the matplotlib Axes `ax`, or on new ones, and return them."""
 
     @abc.abstractmethod
     def _draw_from_proposal(self, count: int, generator: np.random.Generator) -> Array: ...

@@ -60,7 +60,16 @@ def against_proposal(law: Transition) -> AgainstProposal:
 
 
 class LineLaw(Law[SolvedLine]):
-    """It has a density inside the domain, and an atom on each absorbing wall."""
+    """The law of one coordinate: a density inside the domain, and an atom on each absorbing wall.
+
+    The functions of a state or a probability take a number or an array, and keep its shape.
+
+    Examples:
+        >>> from fpgen.generated.cir import solver
+        >>> law = solver(kappa=0.5, theta=0.06, sigma=0.1).transition(0.04, 1.0)
+        >>> law.cdf(law.interval(0.9)).round(6)
+        array([0.05, 0.95])
+    """
 
     _remedies = {
         "regions": "belongs to laws with two coordinates. Use atoms.",

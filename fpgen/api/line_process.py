@@ -46,7 +46,19 @@ class LineProcess(OneCoordinate[LineModel]):
         return lower.kind, upper.kind
 
     def stationary(self, *, tol: float | None = None) -> LineLaw:
-        """The law that time does not change. If there is none, or several, it says why."""
+        """The law that time does not change.
+
+        Args:
+            tol: As in `transition`.
+
+        Raises:
+            ModelError: There is no such law, or more than one. The message says why.
+
+        Examples:
+            >>> from fpgen.generated.cir import solver
+            >>> round(solver(kappa=0.5, theta=0.06, sigma=0.1).stationary().mean(), 6)
+            0.06
+        """
         tol = as_tolerance(tol, self._default_tol)
         origin = Origin(operator.methodcaller("stationary", tol=tol), self, "in equilibrium")
         return LineLaw(LineStationary(self._model, tol), origin)
@@ -61,9 +73,24 @@ class LineProcess(OneCoordinate[LineModel]):
         rng: Any = None,
         tol: float | None = None,
     ) -> Array:
-        """`n` paths from `x0` at `times[0]`, conditioned to be at `x1` at `times[-1]`.
+        """Paths that are conditioned on their end.
 
-        If `x1` is an absorbing wall, they are conditioned to be absorbed there by that time.
+        Args:
+            x0: The state at `times[0]`.
+            x1: The state at `times[-1]`, which may be very unlikely. If it is an absorbing wall,
+                the paths are conditioned to be absorbed there by that time.
+            times: Increasing times, which may be uneven.
+            n: How many paths.
+            rng: A seed or a numpy Generator.
+            tol: Bounds the error of each step's cdf. The default is 1e-4.
+
+        Returns:
+            An array of the shape (n, len(times)).
+
+        Examples:
+            >>> from fpgen.generated.wright_fisher import solver
+            >>> solver(gamma=1.0).bridges(0.1, 0.9, [0, 0.2, 0.5], n=2, rng=0)[:, -1]
+            array([0.9, 0.9])
         """
         start, end = float(self._as_start("x0", x0)), float(self._as_start("x1", x1))
         times, tol = as_times(times), as_tolerance(tol, self._default_path_tol)
@@ -73,9 +100,25 @@ class LineProcess(OneCoordinate[LineModel]):
     def thin(self, x0: float, times: ArrayLike, *, rng: Any = None) -> Thinned:
         """The paper's Algorithm 2: accept each point of one proposal path with chance V / bound.
 
-        Each time has its own bound on V, and an unbounded V raises `InputError`. A point that is
-        accepted has the target's law at its time, given that it is not absorbed. The accepted
-        points together, and so `.path`, do NOT have the target's joint law: use `paths` for that.
+        A point that is accepted has the target's law at its time, given that it is not absorbed.
+        The points together do NOT have the target's joint law: use `paths` for that.
+
+        Args:
+            x0: The state at `times[0]`.
+            times: Increasing times. Each has its own bound on V.
+            rng: A seed or a numpy Generator.
+
+        Returns:
+            A record of arrays with an entry for each time: `proposed`, `ratio`, `accepted`, and
+            `path`, in which bridges replace the rejected points.
+
+        Raises:
+            InputError: V has no bound.
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> solver(beta=1.0, sigma=1.0).thin(1.0, [0, 0.5, 1], rng=0).path.shape
+            (3,)
         """
         start, tolerances = (
             float(self._as_start("x0", x0)),
@@ -86,10 +129,24 @@ class LineProcess(OneCoordinate[LineModel]):
     def ratio_on_grid(
         self, x0: float, times: ArrayLike, grid: ArrayLike, *, steps: int | None = None
     ) -> Array:
-        """V by the paper's scheme as published, with time on the first axis.
+        """V by the paper's scheme as published: Crank-Nicolson, with V = 1 at the start and edges.
 
-        It is Crank-Nicolson on a fixed grid in the proposal's variable, with V = 1 at the start and
-        on the edges. Nothing controls its error: `transition(...).ratio` gives the accurate V.
+        Nothing controls its error. `transition(...).ratio` gives the accurate V.
+
+        Args:
+            x0: The target's state at `times[0]`.
+            times: Increasing times.
+            grid: Increasing values of the proposal's variable.
+            steps: The time steps in all, 1,000 by default.
+
+        Returns:
+            An array of the shape (len(times), len(grid)).
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> grid = np.linspace(-5, 7, 121)
+            >>> solver(beta=1.0, sigma=1.0).ratio_on_grid(1.0, [0, 1], grid).shape
+            (2, 121)
         """
         return ratio_on_grid(
             self._model, float(self._as_start("x0", x0)), as_times(times), grid, steps

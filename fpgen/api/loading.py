@@ -29,7 +29,12 @@ def is_generated(path: Path) -> bool:
 def load(path: str | os.PathLike[str]) -> Solver:
     """The solver of a module that `fpgen.generate` wrote. sympy is not imported.
 
-    The module is run as Python, so load only files that you would import.
+    Args:
+        path: The module's file. It is run as Python, so load only files that you would import.
+
+    Examples:
+        >>> fpgen.load(fpgen.generate(fpgen.models.cir, "rates.py"))
+        <Solver for cir(kappa, sigma, theta)>
     """
     file = as_path(path)
     remedy = "Write it with fpgen.generate(model, path)."

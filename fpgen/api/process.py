@@ -51,6 +51,15 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     """A diffusion whose parameters have values, as calling a `Solver` returns it.
 
     A state is a number, or with several coordinates an array that has them on its last axis.
+    Every time is a clock time: the value of the symbol `t`, and not the length of a step.
+
+    With one coordinate a process also has `first_passage` and `bridges`, and with one or two it
+    has `stationary` and `walls`. `help(process)` lists all that a given process has.
+
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> solver(beta=1.0, sigma=0.5)
+        ornstein_uhlenbeck(beta=1, sigma=0.5)
     """
 
     _default_tol: ClassVar[float]
@@ -73,15 +82,26 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         tol: float | None = None,
         method: str = "auto",
     ) -> Law:
-        """The law at clock time `t`, from `x0` at `t0`.
+        """The law of the state at the time `t`, from `x0` at the time `t0`.
 
-        With one coordinate, `x0` may also be a scipy distribution or a `Law`.
+        Args:
+            x0: The start. With one coordinate it may also be a scipy distribution or a `Law`.
+            t: The time of the law, after `t0`.
+            t0: The time of the start.
+            tol: Bounds the error of `logpdf`, of probabilities and of the law of the draws. The
+                default is 1e-6 with one coordinate and 1e-3 with two.
+            method: "ratio" solves the derived ratio PDE with the generated kernels alone, and
+                draws from the proposal. Its `tol` is 1e-4 by default (1e-3 with two coordinates),
+                and bounds the error of `pdf` as a share of its peak, in place of that of `logpdf`.
 
-        `tol` (1e-6 by default, and 1e-3 in 2-D) bounds the error of `logpdf`, of probabilities and
-        of the samples' law. If it cannot be met, this raises `AccuracyError`.
+        Raises:
+            AccuracyError: The law could not be solved to `tol`.
 
-        `method="ratio"` solves the derived ratio PDE with the module's own kernels. Its `tol`
-        (1e-4; 1e-3 in 2-D) bounds the error of probabilities, and of `pdf` relative to its peak.
+        Examples:
+            >>> from fpgen.generated.wright_fisher import solver
+            >>> law = solver(gamma=1.0).transition(x0=0.3, t=0.5)
+            >>> round(law.atoms[0.0], 4)  # the chance that the allele is lost
+            0.1674
         """
         if method not in ("auto", "ratio"):
             raise InputError(f'method={method!r} is not known. Pass "auto" or "ratio".')
@@ -107,10 +127,24 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         t0: ArrayLike = 0.0,
         tol: float | None = None,
     ) -> Any:
-        """Log transition densities from `x0` at `t0` to `x1` at `t`, broadcast over all four.
+        """Log transition densities from `x0` at `t0` to `x1` at `t`.
 
-        An `x1` on an absorbing wall gets the log of that wall's atom, or in 2-D the density along
-        that edge or the probability of that corner. A NaN state gives NaN.
+        Args:
+            x0: The starts.
+            x1: The ends. One on an absorbing wall gets the log of that wall's probability, or with
+                two coordinates the log density along that edge.
+            t: The times of the ends.
+            t0: The times of the starts.
+            tol: Bounds the error of each value, as in `transition`.
+
+        Returns:
+            An array of the shape that the four broadcast to, less any axis of coordinates. It is
+            NaN where a state is NaN.
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> solver(beta=1.0, sigma=1.0).logpdf(x0=1.0, x1=[0.0, 0.5], t=1.0).round(4)
+            array([-0.6562, -0.5198])
         """
         shape, (first, last, begin, end) = self._as_steps(x0, x1, t0, t)
         check_order(begin, end)
@@ -131,12 +165,26 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         t0: float | None = None,
         tol: float | None = None,
     ) -> Any:
-        """The log-likelihood of a series, with each observation's term held to `tol`.
+        """The log-likelihood of a series, or of each of many.
 
-        `data` is an array of states, in which NaN is a gap, and the result is conditional on the
-        first. Or it is `fpgen.Binomial`, `Gaussian`, `Poisson` or `Observed`, for a hidden path
-        that starts from `x0`, a point or a scipy distribution, at `t0` (`times[0]` by default).
-        Leading axes of `data` are independent series, and give an array of that shape.
+        Args:
+            times: The times of the observations, in increasing order.
+            data: States, of the shape (..., len(times)) and then any coordinates. NaN is a gap,
+                and the result is conditional on the first state. For a path that is hidden, pass
+                `fpgen.Binomial`, `Gaussian`, `Poisson` or `Observed`. Leading axes are independent
+                series.
+            x0: Where a hidden path starts: a point or a scipy distribution. With states as data,
+                it is an earlier state, so that the first one counts too.
+            t0: The time of `x0`. The default is `times[0]`.
+            tol: Bounds the error of each observation's term.
+
+        Returns:
+            A float, or an array with the leading shape of `data`.
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> round(solver(beta=1.0, sigma=1.0).loglik([0, 1, 2], [1.0, 0.0, 0.0]), 4)
+            -1.1558
         """
         series = as_series(self._model.kernels, times, data, x0, t0)
         each = series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol), {})
@@ -151,10 +199,21 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         t0: float | None = None,
         tol: float | None = None,
     ) -> "Smoothed":
-        """The law of a hidden 1-D path at `times`, given all the data, from `loglik`'s arguments.
+        """The law of a hidden path with one coordinate, given all the data.
 
-        The result has `mean()`, `variance()`, `icdf(q)`, `sample(n)` and `plot()`. To see the path
-        between observations, add times at which the data are NaN.
+        The arguments are those of `loglik`. To see the path between observations, add times at
+        which the data are NaN.
+
+        Returns:
+            An object with `mean()`, `variance()` and `icdf(q)` at each of `times`, `sample(n)` for
+            whole paths, and `plot()`.
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> seen = fpgen.Gaussian([0.9, np.nan, 0.2], sd=0.1)
+            >>> path = solver(beta=1.0, sigma=1.0).smooth([1, 2, 3], seen, x0=1.0, t0=0.0)
+            >>> path.mean().round(2)
+            array([0.89, 0.35, 0.2 ])
         """
         from fpgen.api.smoothed import Smoothed
 
@@ -163,11 +222,25 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     def paths(
         self, x0: Any, times: ArrayLike, n: int, *, rng: Any = None, tol: float | None = None
     ) -> Array:
-        """`n` paths from `x0` at `times[0]`, in the shape (n, len(times)), then any coordinates.
+        """Independent paths. Each step has the transition law, however long it is.
 
-        Each step is drawn from the transition law, however long it is. `tol` (1e-4 by default, and
-        1e-3 in 2-D) bounds the error of each step's cdf. `x0` is one start, or one for each path.
-        With one coordinate, it may also be a scipy distribution or a `Law` to draw them from.
+        Args:
+            x0: The state at `times[0]`: one for all paths, or one for each. With one coordinate it
+                may also be a scipy distribution or a `Law` to draw the starts from.
+            times: Increasing times, which may be uneven.
+            n: How many paths.
+            rng: A seed or a numpy Generator.
+            tol: Bounds the error of each step's cdf. The default is 1e-4 with one coordinate, and
+                1e-3 with more.
+
+        Returns:
+            An array of the shape (n, len(times)), with a last axis if there are several
+            coordinates.
+
+        Examples:
+            >>> from fpgen.generated.double_well import solver
+            >>> solver(sigma=0.5).paths(1.0, np.linspace(0, 1, 11), n=3, rng=0).shape
+            (3, 11)
         """
         state_shape = self._model.kernels.state_shape
         times, generator = as_times(times), as_generator(rng)

@@ -24,7 +24,17 @@ _TYPICAL_ERROR = 0.1
 
 
 class Solver:
-    """What `build` and `load` return. Call it with the parameters to get a `Process`."""
+    """A compiled model, as `build` and `load` return it.
+
+    Call it with a value for each parameter, by name, to get a `Process`.
+
+    Examples:
+        >>> solver = fpgen.build(fpgen.Diffusion("x", "-rate*x", "sigma"))
+        >>> solver.parameters
+        ('rate', 'sigma')
+        >>> solver(rate=2.0, sigma=0.5).parameters
+        {'rate': 2.0, 'sigma': 0.5}
+    """
 
     def __init__(self, kernels: Kernels) -> None:
         self._kernels = kernels
@@ -75,11 +85,28 @@ class Solver:
         t0: float | None = None,
         tol: float | None = None,
     ) -> Fit:
-        """Maximise `process.loglik(times, data, x0=x0, t0=t0, tol=tol)`, from the guess `start`.
+        """Estimate the parameters by maximum likelihood.
 
-        Parameters in `fixed` keep their values. Many series share the parameters, and their sum is
-        maximised. A fit that does not converge warns, and returns the best point that it found with
+        A fit that does not converge warns. It returns the best point that it found, with
         `converged` false and the reason in `message`.
+
+        Args:
+            times: The times of the observations.
+            data: As in `Process.loglik`. Many series share the parameters.
+            start: A first guess of each parameter that is to be fitted, by name.
+            fixed: The values of the other parameters. A name that is also in `start` is fixed.
+            bounds: `(lower, upper)` for any parameter, with None for an open end.
+            x0: As in `Process.loglik`.
+            t0: As in `Process.loglik`.
+            tol: As in `Process.loglik`.
+
+        Examples:
+            >>> from fpgen.generated.ornstein_uhlenbeck import solver
+            >>> times = np.arange(1000) / 10
+            >>> (path,) = solver(beta=1.0, sigma=0.5).paths(0.0, times, 1, rng=0)
+            >>> fit = solver.fit(times, path, start={"beta": 2.0, "sigma": 1.0})
+            >>> abs(fit.params["sigma"] - 0.5) < 3 * fit.stderr["sigma"]
+            True
         """
         series = as_series(self._kernels, times, data, x0, t0)
         tolerance = as_tolerance(tol, _classes_for(self._kernels)[0]._default_tol)
@@ -124,10 +151,24 @@ class Solver:
         executor: Any = None,
         tol: float | None = None,
     ) -> NDArray[np.float64]:
-        """`n` paths for each dict in `parameters`, stacked on a first axis.
+        """Paths for each of many sets of parameters.
 
-        `executor` is a `concurrent.futures` executor or a Dask client. The result depends on `rng`
-        alone, whoever does the work.
+        Args:
+            parameters: A dict of values for each set.
+            x0: As in `Process.paths`.
+            times: As in `Process.paths`.
+            n: How many paths for each set.
+            rng: A seed or a numpy Generator. The result depends on it alone, whoever does the work.
+            executor: A `concurrent.futures` executor or a Dask client to spread the sets over.
+            tol: As in `Process.paths`.
+
+        Returns:
+            An array of the shape (len(parameters), n, len(times)), and then any coordinates.
+
+        Examples:
+            >>> from fpgen.generated.double_well import solver
+            >>> solver.simulate([{"sigma": 0.3}, {"sigma": 0.6}], 1.0, [0, 0.1, 0.2], 5).shape
+            (2, 5, 3)
         """
         from fpgen.api.simulation import simulate
 

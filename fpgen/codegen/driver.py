@@ -32,10 +32,12 @@ def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
 
     Args:
         target: The diffusion whose transition laws are wanted.
-        proposal: The reference process of `ratio`, `ratio_on_grid`, `thin` and
-            `sample(method="proposal")`. The default is Brownian motion in the target's
-            unit-diffusion coordinate, or with its noise frozen at the start if it has none.
-            The law itself does not depend on it.
+        proposal: The process that `method="ratio"` and the paper's procedures compare the target
+            with. The default is that of `derive`. The law itself does not depend on it.
+
+    Examples:
+        >>> fpgen.build(fpgen.Diffusion("x", "-rate*x", "sigma", name="decay"))
+        <Solver for decay(rate, sigma)>
     """
     module = run_module(_cached_source(target, proposal))
     if module.get("OBSTACLE") is None:
@@ -47,11 +49,21 @@ def build(target: Diffusion, proposal: Diffusion | None = None) -> Solver:
 def generate(
     target: Diffusion, path: str | os.PathLike[str], proposal: Diffusion | None = None
 ) -> Path:
-    """Write a model's solver as one module, compile it, and return the module's path.
+    """Write a model's solver as one module, and compile all that its first draw needs.
 
     The module exposes `solver`. Import it, or open it with `fpgen.load`; neither needs sympy.
-    The part of the runtime that its first draw needs is compiled too.
-    A file that fpgen did not generate is never overwritten.
+
+    Args:
+        target: As in `build`.
+        path: A file name that ends in .py. A file that fpgen did not generate is never replaced.
+        proposal: As in `build`.
+
+    Returns:
+        The module's absolute path.
+
+    Examples:
+        >>> fpgen.generate(fpgen.models.cir, "rates.py").name
+        'rates.py'
     """
     file = as_path(path)
     try:

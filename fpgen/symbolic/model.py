@@ -41,6 +41,14 @@ class Diffusion:
             and `t`.
         convention: "ito" or "stratonovich". The `drift` attribute is always the Itô drift.
         name: A label for messages and generated modules.
+
+    Examples:
+        >>> rates = fpgen.Diffusion("r", "k*(m - r)", "s*sqrt(r)", domain=(0, None))
+        >>> rates.parameters
+        (k, m, s)
+        >>> particle = fpgen.Diffusion(["x", "v"], ["v", "-x - v"], [[0], ["sigma"]])
+        >>> particle.diffusion.shape
+        (2, 1)
     """
 
     __slots__ = ("_declaration", "_given", "_name", "_origin")
@@ -105,6 +113,7 @@ class Diffusion:
 
     @property
     def name(self) -> str | None:
+        """The label for messages and generated modules."""
         return self._name
 
     @property
@@ -115,11 +124,17 @@ class Diffusion:
     def transform(self, y: Any, expression: Any) -> "Diffusion":
         """The diffusion of `y = expression`, by Itô's lemma.
 
-        The expression is a monotone function of the state, and may hold `t` and parameters. With
-        several coordinates, pass a name and an expression for each. They are changed in turn, so
-        each expression must be monotone in its own coordinate while the earlier new ones and the
-        later old ones stay fixed. Where the result needs a parameter to have one sign, its solver
-        refuses the other.
+        Where the result needs a parameter to have one sign, its solver refuses the other.
+
+        Args:
+            y: The new state: a symbol or its name, or a list of them for several coordinates.
+            expression: A monotone function of the state, which may hold `t` and parameters; or a
+                list of them. Coordinates are changed in turn, so each expression must be monotone
+                in its own while the earlier new ones and the later old ones stay fixed.
+
+        Examples:
+            >>> fpgen.Diffusion("x", 0, 1).transform("y", "exp(x)").drift
+            y/2
         """
         given = dict(self._given)
         new_symbols: dict[str, sp.Symbol] = {}

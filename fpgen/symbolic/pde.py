@@ -21,11 +21,18 @@ from fpgen.symbolic.verification import Verifier
 
 
 def derive(target: Diffusion, proposal: Diffusion | None = None) -> "RatioPDE":
-    """The PDE for V = P_target / P_proposal, in the proposal's state.
+    """The PDE for V = P_target / P_proposal, the ratio of two transition densities.
 
-    With no proposal, that is Brownian motion in the target's unit-diffusion coordinate, or, if
-    there is none, with the target's noise frozen at the start. Where a declared proposal has
-    another noise, the target is mapped onto it through their unit-diffusion coordinates.
+    Args:
+        target: The diffusion of interest.
+        proposal: A diffusion whose density is known. The PDE is in its state, and where its noise
+            differs, the target is mapped onto it. The default is Brownian motion in the coordinate
+            where the target's noise is 1 or, if there is none, with that noise frozen at the start.
+
+    Examples:
+        >>> pde = fpgen.derive(fpgen.Diffusion("x", "-x", 1), fpgen.Diffusion("x", 0, 1))
+        >>> pde.diffusion
+        1/2
     """
     for role, model in (("target", target), ("proposal", proposal or target)):
         if not isinstance(model, Diffusion):
@@ -41,6 +48,11 @@ class RatioPDE:
 
     With several coordinates, `advection` and `score` are column vectors and `diffusion` is the
     matrix that multiplies the second derivatives. Get one from `derive`.
+
+    Examples:
+        >>> pde = fpgen.derive(fpgen.Diffusion("x", "mu", 1), fpgen.Diffusion("x", 0, 1))
+        >>> pde.residual("exp(mu*(x - x_0) - mu^2*t/2)")
+        0
     """
 
     def __init__(
@@ -114,10 +126,17 @@ class RatioPDE:
         diffusion: Any = None,
         score: Any = None,
     ) -> None:
-        """Check hand formulas, given as expressions or strings, against the derived ones.
+        """Check hand formulas against the derived ones, and return quietly if they agree.
+
+        Pass any of the four, each as a sympy expression or a string. With several coordinates,
+        `advection` and `score` are lists and `diffusion` is a matrix.
 
         Raises:
             Mismatch: A formula differs. The message names it, the difference and a point.
+
+        Examples:
+            >>> pde = fpgen.derive(fpgen.Diffusion("x", "-x", 1), fpgen.Diffusion("x", 0, 1))
+            >>> pde.verify(advection="x - (x - x_0)/t", score="(x_0 - x)/t")
         """
         __tracebackhide__ = True  # pytest then shows the caller's line
         claims = {
