@@ -10,7 +10,9 @@ Processes", section 15.6). In the log u of the distance, those densities are nea
 each test becomes whether a travel time ∫ du / (a · slope) converges.
 """
 
+import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +27,9 @@ DEPTHS = np.concatenate([np.arange(0.0, 25.0, 0.25), np.geomspace(25.0, 600.0, 3
 JUST_AFTER_THE_START = 1e-6
 """The time at which `Process.walls` classifies the ends of a model that depends on time."""
 
+_DEPTHS: list[float] = DEPTHS.tolist()
+_FEWEST_DEPTHS = 4
+"""The tests look at the last three, and at one before them."""
 _SIDES = ("lower", "upper")
 
 
@@ -56,30 +61,41 @@ class Wall:
 
 def classify(name: str, side: int, end: float, choice: str | None, rows: Array) -> Wall:
     """`rows` holds a, q, the drift and the noise at the first few DEPTHS."""
-    a, q, drift, noise = rows
-    depths, outward = DEPTHS[: a.size], 2 * side - 1
-    if a.size < 4:
-        return Wall("natural", 0.0, math.inf, float(depths[-1]))
-    halfway = min(max(int(np.searchsorted(depths, depths[-1] / 2)), 1), a.size - 2)
+    count, outward = rows.shape[1], 2 * side - 1
+    deepest = _DEPTHS[count - 1]
+    if count < _FEWEST_DEPTHS:
+        return Wall("natural", 0.0, math.inf, deepest)
+    # Every binding comes here, and on so few numbers floats are several times faster than numpy.
+    a, q, drift, noise = rows.tolist()
+    last = count - 1
+    halfway = min(max(bisect.bisect_left(_DEPTHS, deepest / 2), 1), last - 1)
+    quarter = min(bisect.bisect_left(_DEPTHS, deepest / 4), halfway - 1)
 
-    def growth_of(values: Array) -> float:
-        rise = math.log(values[-1]) - math.log(values[halfway])
-        return rise / float(depths[-1] - depths[halfway])
+    def rate(values: Callable[[int], float], near: int, far: int) -> float:
+        return (values(far) - values(near)) / (_DEPTHS[far] - _DEPTHS[near])
 
-    def takes_finite_time(slope: Array, rounding: float) -> bool:
+    def growth_of(values: list[float], least: float = 0.0) -> float:
+        return rate(lambda k: math.log(max(abs(values[k]), least)), halfway, last)
+
+    def towards(k: int) -> float:
+        a_slope = rate(lambda j: math.log(a[j]), k - 1, k) if k else math.log(a[0])
+        return outward * q[k] + a_slope
+
+    def takes_finite_time(slope: Callable[[int], float], rounding: float) -> bool:
         """Whether ∫ du / (a · slope) converges. A speed that merely doubles is the borderline."""
-        speed = a / a[halfway] * slope
-        least = _TESTS.speed_up * abs(speed[halfway])
-        grows = slope[-3:].min() > rounding and speed[-2:].min() > least
-        # So does a speed that passes zero about halfway, but it does not grow ever faster.
-        marks = [min(int(np.searchsorted(depths, depths[-1] / 4)), halfway - 1), halfway, -1]
-        earlier, later = np.diff(speed[marks]) / np.diff(depths[marks])
-        return bool(grows and later > earlier)
 
-    a_slope = np.diff(np.log(a), prepend=0.0) / np.diff(depths, prepend=-1.0)
-    reached = takes_finite_time(outward * q + a_slope, _TESTS.reach_rounding)
-    left = takes_finite_time(-outward * q, _TESTS.leave_rounding)
-    growth = growth_of(a) + growth_of(np.maximum(np.abs(q), 1.0))
+        def speed(k: int) -> float:
+            return a[k] / a[halfway] * slope(k)
+
+        least = _TESTS.speed_up * abs(speed(halfway))
+        grows = all(slope(last - k) > rounding for k in range(3))
+        grows &= speed(last) > least and speed(last - 1) > least
+        # So does a speed that passes zero about halfway, but it does not grow ever faster.
+        return grows and rate(speed, halfway, last) > rate(speed, quarter, halfway)
+
+    reached = takes_finite_time(towards, _TESTS.reach_rounding)
+    left = takes_finite_time(lambda k: -outward * q[k], _TESTS.leave_rounding)
+    growth = growth_of(a) + growth_of(q, least=1.0)
     growth = min(growth, _TESTS.most_growth) if growth > _TESTS.least_growth else 0.0
 
     if reached and math.isinf(end):
@@ -94,10 +110,8 @@ def classify(name: str, side: int, end: float, choice: str | None, rows: Array) 
     elif choice is not None:
         kind = choice
     else:
-        noise_vanishes = growth_of(np.abs(noise)) < _TESTS.vanishing
-        drift_vanishes = (
-            not drift[[halfway, -1]].all() or growth_of(np.abs(drift)) < _TESTS.vanishing
-        )
+        noise_vanishes = growth_of(noise) < _TESTS.vanishing
+        drift_vanishes = 0 in (drift[halfway], drift[last]) or growth_of(drift) < _TESTS.vanishing
         if not noise_vanishes or not (drift_vanishes or outward * drift[-1] < 0):
             raise ModelError(
                 f"{name} can both reach and leave its {_SIDES[side]} end, {end:g}, so the "
@@ -106,4 +120,4 @@ def classify(name: str, side: int, end: float, choice: str | None, rows: Array) 
             )
         kind = "absorbing" if drift_vanishes else "reflecting"
     powers = {"natural": math.inf, "absorbing": growth - 1.0}
-    return Wall(kind, growth, powers.get(kind, -outward * float(q[-1]) - 1.0), float(depths[-1]))
+    return Wall(kind, growth, powers.get(kind, -outward * q[last] - 1.0), deepest)
