@@ -1,5 +1,6 @@
 """The law of a 2-D diffusion at one time."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpgen import plot
-from fpgen.api.law import Law
+from fpgen.api.law import Law, Origin
+from fpgen.api.line_law import LineLaw, SolvedLine
+from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.quadrature import as_integrand
+from fpgen.runtime.plane.laws.marginal import PlaneMarginal
 from fpgen.runtime.plane.laws.means import expectation
 from fpgen.runtime.plane.laws.transition import PlaneTransition
 from fpgen.runtime.ratio.comparison import ratio_of, sample_from_proposal
@@ -24,15 +28,14 @@ class PlaneLaw(Law[PlaneTransition]):
     """
 
     _remedies = {
-        "atoms": f"{_ON_THE_LINE} regions, which holds each edge and corner.",
-        "cdf": f"{_ON_THE_LINE} the frequencies in a sample.",
-        "icdf": f"{_ON_THE_LINE} the quantiles of a sample.",
-        "ppf": f"{_ON_THE_LINE} the quantiles of a sample.",
-        "sf": f"{_ON_THE_LINE} the frequencies in a sample.",
-        "isf": f"{_ON_THE_LINE} the quantiles of a sample.",
-        "median": f"{_ON_THE_LINE} the quantiles of a sample.",
-        "interval": f"{_ON_THE_LINE} the quantiles of a sample.",
-    }
+        name: f"{_ON_THE_LINE} marginal(0).{name} or marginal(1).{name}."
+        for name in ("cdf", "icdf", "ppf", "sf", "isf", "median", "interval")
+    } | {"atoms": f"{_ON_THE_LINE} regions, for each edge and corner, or marginal(0).atoms."}
+
+    def __init__(self, solved: PlaneTransition, origin: Origin, has_proposal: bool = True) -> None:
+        super().__init__(solved, origin)
+        self._has_proposal = has_proposal
+        self._marginals: dict[int, LineLaw] = {}
 
     @property
     def regions(self) -> dict[tuple[float | None, float | None], float]:
@@ -59,7 +62,36 @@ class PlaneLaw(Law[PlaneTransition]):
     def expect(self, f: Callable[[Array], ArrayLike]) -> float:
         return expectation(self._solved.density, as_integrand(f), self._solved.tol)
 
+    def marginal(self, i: int | str) -> LineLaw:
+        """The law of one coordinate, whatever the other does. It is a 1-D `Law` like any other.
+
+        Its atoms hold the edges and corners on which this coordinate is absorbed. Its density
+        includes the edges on which only the other one is.
+
+        Args:
+            i: The coordinate, as 0 or 1, or by its name.
+
+        Examples:
+            >>> from fpgen.generated.two_locus_wright_fisher import solver
+            >>> first = solver(h=0.0).transition([0.3, 0.5], 0.5).marginal(0)
+            >>> print(round(first.mean(), 2), round(first.atoms[0.0], 2))
+            0.3 0.23
+        """
+        states = self._model.kernels.states
+        index = states.index(i) if isinstance(i, str) and i in states else i
+        if not isinstance(index, int | np.integer) or index not in (0, 1, -1, -2):
+            raise InputError(f"i={i!r} is not a coordinate. Pass 0 or 1, or one of {states}.")
+        if (index := int(index) % 2) not in self._marginals:
+            call, text = operator.methodcaller("marginal", index), self._origin.description
+            origin = Origin(call, self, f"{text}, for {states[index]} alone")
+            self._marginals[index] = LineLaw(self._marginal(index), origin, coordinate=index)
+        return self._marginals[index]
+
+    def _marginal(self, index: int) -> SolvedLine:
+        return PlaneMarginal(self._solved, index)
+
     def ratio(self, x: ArrayLike) -> Any:
+        self._check_proposal("ratio", "pdf")
         return ratio_of(self._solved, self._as_states(x))[()]
 
     def plot(self, ax: Any = None) -> Any:
@@ -70,7 +102,15 @@ class PlaneLaw(Law[PlaneTransition]):
         return plot.plane_law(edges, density, self.regions, domain, self._title(), states, ax)
 
     def _draw_from_proposal(self, count: int, generator: np.random.Generator) -> Array:
+        self._check_proposal('method="proposal"', 'method="auto"')
         return sample_from_proposal(self._solved, count, generator)
+
+    def _check_proposal(self, asked: str, remedy: str) -> None:
+        if not self._has_proposal:
+            raise InputError(
+                f"{asked} compares a transition with the proposal's from the same start, and "
+                f"{self!r} has no start. Use {remedy}."
+            )
 
     def __repr__(self) -> str:
         absorbed = f", absorbed={self.absorbed:.6g}" if len(self.regions) > 1 else ""

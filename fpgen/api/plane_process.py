@@ -1,5 +1,6 @@
 """A model with two coordinates, and a value for each parameter."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from fpgen.api.law import Origin
 from fpgen.api.plane_law import PlaneLaw
 from fpgen.api.plane_ratio_law import PlaneRatioLaw
 from fpgen.api.process import Process
-from fpgen.runtime.base.arguments import as_times
+from fpgen.errors import ModelError
+from fpgen.runtime.base.arguments import as_times, as_tolerance
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.walls import JUST_AFTER_THE_START
 from fpgen.runtime.plane.laws.transition import PlaneTransition, transition_logpdf
@@ -26,13 +28,17 @@ _USE_PATHS = (
     "works on models with one coordinate, and this one has two. "
     "Use paths, which is not conditioned on an end."
 )
+_USE_ABSORBED = (
+    "works on models with one coordinate, and this one has two. Declare the level as an absorbing "
+    "wall: transition(x0, t).absorbed is then the probability of having reached it by t."
+)
 
 
 class PlaneProcess(Process[PlaneModel]):
     """A diffusion with two coordinates, whose parameters have values."""
 
     _default_tol, _default_path_tol = 1e-3, 1e-3
-    _remedies = {"bridges": _USE_PATHS, "thin": _USE_PATHS}
+    _remedies = {"bridges": _USE_PATHS, "thin": _USE_PATHS, "first_passage": _USE_ABSORBED}
 
     @property
     def walls(self) -> tuple[tuple[str, str], ...]:
@@ -41,6 +47,34 @@ class PlaneProcess(Process[PlaneModel]):
         For a model that depends on time, it is their class just after t = 0.
         """
         return self._model.geometry(0.0, JUST_AFTER_THE_START).kinds
+
+    def stationary(self, *, tol: float | None = None) -> PlaneLaw:
+        """The law that time does not change, and to which the law from any start settles.
+
+        Args:
+            tol: Bounds the error of `logpdf` and of probabilities. The default is 1e-3.
+
+        Raises:
+            ModelError: If there is no such law, or more than one. It says which, and why.
+            AccuracyError: If `tol` cannot be met, as when two wells are all but cut off.
+
+        Examples:
+            >>> from fpgen.generated.kramers import solver
+            >>> law = solver(gamma=1.0, sigma=1.0).stationary()
+            >>> print(law.logpdf([1.0, 0.0]).round(2), round(law.marginal(1).std(), 2))
+            -1.5 0.71
+        """
+        # Here, since scipy's integrators take long to import, and no other call needs them.
+        from fpgen.runtime.plane.steady.stationary import PlaneStationary
+
+        tol = as_tolerance(tol, self._default_tol)
+        if self._model.time_dependent:
+            raise ModelError(
+                f"{self._model.name} depends on t, so it has no stationary law. Use transition at "
+                "a late time, or hold what changes at one value."
+            )
+        origin = Origin(operator.methodcaller("stationary", tol=tol), self, "in equilibrium")
+        return PlaneLaw(PlaneStationary(self._model, tol), origin, has_proposal=False)
 
     def ratio_on_grid(
         self, x0: ArrayLike, times: ArrayLike, grid: Any, *, steps: int | None = None

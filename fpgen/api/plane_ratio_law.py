@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from fpgen import plot
 from fpgen.api.law import Origin
+from fpgen.api.line_law import SolvedLine
 from fpgen.api.plane_law import DRAWS_TO_FRAME_A_PLOT, PlaneLaw
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.quadrature import as_integrand
+from fpgen.runtime.ratio.marginal import RatioMarginal
 from fpgen.runtime.ratio.transition import RatioTransition
 
 
@@ -28,6 +30,9 @@ class PlaneRatioLaw(PlaneLaw):
 
     def expect(self, f: Callable[[Array], ArrayLike]) -> float:
         return self._ratio.plane_mean(as_integrand(f))
+
+    def _marginal(self, index: int) -> SolvedLine:
+        return RatioMarginal(self._ratio, index)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a heat map of the density inside the domain, and return the Axes."""

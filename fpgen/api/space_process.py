@@ -24,7 +24,9 @@ class SpaceProcess(Process[BoundModel]):
     """A diffusion with three or more coordinates. The short-step series is its only scheme."""
 
     _default_tol, _default_path_tol = 1e-3, 1e-3
-    _remedies = dict.fromkeys(("walls", "bridges", "thin", "ratio_on_grid"), _USE_PATHS)
+    _remedies = dict.fromkeys(
+        ("walls", "bridges", "thin", "ratio_on_grid", "first_passage", "stationary"), _USE_PATHS
+    )
 
     def _transition(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> NoReturn:
         raise ModelError(

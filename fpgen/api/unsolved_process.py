@@ -16,6 +16,7 @@ class UnsolvedProcess(Process[BoundModel]):
         raise ModelError(f"{self._model.name} has no law that fpgen can solve, because {self._why}")
 
     _transition = _by_ratio = _logpdf = _paths = bridges = thin = ratio_on_grid = _refuse
+    first_passage = stationary = _refuse
 
     @property
     def walls(self) -> NoReturn:

@@ -40,6 +40,7 @@ def warm_runtime() -> None:
         law.pdf(law.mean())
         law.logpdf(law.mean())
     _plane_paths()
+    _plane_equilibrium()
 
 
 def _line_process() -> Any:
@@ -62,6 +63,12 @@ def _plane_laws() -> list[Any]:
     for law in laws:
         law.sample(1, rng=0)
     return laws
+
+
+def _plane_equilibrium() -> None:
+    from fpgen.generated.kramers import solver
+
+    solver(gamma=1.0, sigma=1.0).stationary(tol=0.01)
 
 
 def _plane_paths() -> None:

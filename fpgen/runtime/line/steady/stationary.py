@@ -6,14 +6,12 @@ import math
 import numpy as np
 
 from fpgen.errors import AccuracyError, ModelError
-from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import NODES
 from fpgen.runtime.line.interpolant import cells_of
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
-from fpgen.runtime.line.march.problem import LineEffort
 from fpgen.runtime.line.march.run import LineSolution
 from fpgen.runtime.line.model import LineGeometry, LineModel
-from fpgen.runtime.line.panels import interpolant_of, nodes_of, values_at
+from fpgen.runtime.line.panels import interpolant_of, values_at
 from fpgen.runtime.line.solution import DEEPEST
 from fpgen.runtime.line.steady.densities import (
     SteadyDensities,
@@ -21,6 +19,7 @@ from fpgen.runtime.line.steady.densities import (
     remainder_of,
     steady_densities,
 )
+from fpgen.runtime.line.steady.tabulation import extended, solution_of
 
 _NEGLIGIBLE = 45.0
 """A mass this many e-folds below the whole does not show in a float."""
@@ -68,7 +67,7 @@ class LineStationary(InterpolatedLaw):
         edges, logs = edges[first : last + 2], logs[first : last + 1] - peak
         for side, part in enumerate(beyond):
             if part.log_mass > peak - _NEGLIGIBLE:
-                edges, logs = _extended(edges, logs, side, part.slope)
+                edges, logs = extended(edges, logs, side, part.slope)
         cells = cells_of(interpolant_of(edges, logs))
         log_mass = cells.log_scale + math.log(cells.cumulative[-1])
         error += sum(part.doubt * math.exp(part.log_mass - peak - log_mass) for part in beyond)
@@ -79,21 +78,8 @@ class LineStationary(InterpolatedLaw):
                 f"distance from zero. It reached {error:.1e}: pass a tol above that.",
                 error,
             )
-        everywhere = -math.inf, math.inf
-        return LineSolution(
-            mapping=self._densities.mapping,
-            interpolant=interpolant_of(edges, logs - log_mass),
-            cells=cells._replace(log_scale=cells.log_scale - log_mass),
-            atoms=(0.0, 0.0),
-            bulk=everywhere,
-            trusted=everywhere,
-            plausible=everywhere,
-            nodes=np.empty((2, 0)),
-            error=error,
-            effort=LineEffort(self.tol, DEEPEST, 0.0, (1.0, 1.0)),
-            steps=0,
-            mesh=None,
-        )
+        whole = interpolant_of(edges, logs - log_mass)
+        return solution_of(self._densities.mapping, whole, error, self.tol)
 
     def _escape(self, side: int) -> Exception:
         end = self.domain[side]
@@ -120,11 +106,3 @@ def _check_all_is_absorbed(
             f"{model.domain[side]:g}, and the others drift towards {model.domain[other]:g} for "
             "ever. Use first_passage for the probability of being absorbed."
         )
-
-
-def _extended(edges: Array, logs: Array, side: int, slope: float) -> tuple[Array, Array]:
-    """With one more panel, for mass at distances that no float can hold."""
-    end, outward = edges[-side], 2 * side - 1
-    added = np.sort([end, end - outward * _NEGLIGIBLE / slope])
-    values = logs[-side, -side] + slope * np.abs(nodes_of(added) - end)
-    return np.union1d(edges, added), np.vstack([logs, values] if side else [values, logs])

@@ -1,0 +1,4 @@
+"""The stationary law in the plane.
+
+flow.py → equilibria.py, cycles.py → wells.py → balance.py → stationary.py
+"""

@@ -1,0 +1,95 @@
+"""The wells of a model: the places at which its flow gathers mass, however far apart they lie.
+
+A solver that looks only about one well finds a law that seems settled, although another well, or a
+way out to infinity, may take all of the mass in the end. So the whole flow is surveyed first.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import floyd_warshall
+
+from fpgen.errors import AccuracyError, ModelError
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.plane.model.bound import PlaneModel
+from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
+from fpgen.runtime.plane.steady.cycles import cycles_round
+from fpgen.runtime.plane.steady.equilibria import Equilibria, equilibria_of, rim_of, survey_lines
+from fpgen.runtime.plane.steady.flow import Flow
+
+_MOST_WELLS = 60
+"""Each costs a solve with the factors, and each pair a line integral."""
+_TRAP = 10.0
+"""E-folds added to the depth of a well on a wall, for the mass that piles up on the wall itself."""
+
+
+class Wells(NamedTuple):
+    states: Array
+    """A row for each. The first is the one most likely to hold the mass."""
+    barriers: Array
+    """From each (row) to each other, an upper bound on the barrier in e-folds."""
+
+
+def no_law(model: PlaneModel, reason: str) -> ModelError:
+    return ModelError(
+        f"{model!r} has no stationary law: {reason}. Use transition for the law at one time, or "
+        "end the domain at reflecting walls."
+    )
+
+
+def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells:
+    """`stuck` and `drains` are as `Flow` takes them."""
+    coordinates = Coordinates(model.geometry(0.0, 1.0).axes)
+    flow = Flow(model.handle(coordinates), stuck, drains)
+    lines = survey_lines(flow, np.zeros(2), np.ones(2))
+    found = equilibria_of(flow, lines)
+    if found.points.size:  # again, on the scale of the law itself
+        centre = found.points[:, np.argmax(found.is_sink)]
+        lines = survey_lines(flow, centre, flow.widths(centre))
+        found = equilibria_of(flow, lines)
+    rim = rim_of(flow, lines)
+    if rim.is_outward or rim.turns != 1:
+        raise no_law(
+            model,
+            "its mass spreads or drifts away for ever, even if a well holds it for a while, since "
+            "in some direction no drift brings it back",
+        )
+    wells = _attractors(model, flow, found)
+    passes = found.points[:, ~found.is_sink][:, :_MOST_WELLS]
+    actions = flow.actions(np.hstack([wells, passes]))
+    count = wells.shape[1]
+    barriers = floyd_warshall(np.maximum(actions, 1e-6))[:count, :count]
+    barriers += _TRAP * (wells[..., None] == flow.walls[:, None]).sum(axis=(0, 2))[:, None]
+    np.fill_diagonal(barriers, 0.0)
+    order = np.argsort(barriers.max(axis=0), kind="stable")
+    return Wells(to_states(coordinates, wells[:, order]), barriers[np.ix_(order, order)])
+
+
+def _attractors(model: PlaneModel, flow: Flow, found: Equilibria) -> Array:
+    """Rows of w: the sinks, and points on each stable cycle."""
+    sinks = _apart(flow, found.points[:, found.is_sink])
+    if sinks.shape[1] > _MOST_WELLS:
+        raise AccuracyError(
+            f"{model!r} has {sinks.shape[1]} wells or more, which is too many for its stationary "
+            "law to be found. End the domain at reflecting walls, round the wells that matter."
+        )
+    wells = list(sinks.T)
+    for centre in np.hstack([sinks, _apart(flow, found.points[:, found.is_source])]).T:
+        if (cycles := cycles_round(flow, centre, flow.widths(centre), sinks)) is None:
+            raise no_law(model, "its mass spirals outward for ever")
+        wells += cycles
+    if not wells and not found.is_source.any():
+        raise no_law(model, "nothing damps its motion, so the noise spreads its mass for ever")
+    # A cycle that slides along a wall is not followed, but it lies round a source.
+    return np.transpose(wells) if wells else found.points[:, found.is_source][:, :1]
+
+
+def _apart(flow: Flow, points: Array) -> Array:
+    """Without those that lie within the width of the law about an earlier one."""
+    kept = []
+    while points.size and len(kept) <= _MOST_WELLS:
+        kept.append(points[:, 0])
+        gaps = np.abs(points - points[:, :1]) / flow.widths(points[:, 0])[:, None]
+        points = points[:, gaps.max(axis=0) > 1]
+    return np.reshape(kept, (-1, 2)).T
