@@ -136,7 +136,7 @@ class PlaneMarginal(InterpolatedLaw):
         """From the better solution and from the other. None where that depth cannot be solved."""
         if tail not in self._tables:
             solution = self._law.density.solution(tail)
-            self._tables[tail] = solution and self._tabulated(solution, tail)
+            self._tables[tail] = None if solution is None else self._tabulated(solution, tail)
         return self._tables[tail]
 
     def _tabulated(self, solution: PlaneSolution, tail: float) -> tuple[LineSolution, Interpolant]:

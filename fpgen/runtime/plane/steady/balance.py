@@ -26,7 +26,7 @@ from fpgen.runtime.plane.model.coordinates import from_states
 from fpgen.runtime.plane.model.effort import DEEPEST_ON_MESHES, PlaneEffort
 from fpgen.runtime.plane.model.problem import PlaneProblem
 from fpgen.runtime.plane.steady.elimination import balanced
-from fpgen.runtime.plane.steady.flow import Flow
+from fpgen.runtime.plane.steady.flow import PlaneFlow
 from fpgen.runtime.plane.steady.wells import Wells, no_law
 
 
@@ -70,7 +70,7 @@ class Balance:
     ) -> None:
         self._problem, self._wells, self._stuck = problem, wells, stuck
         self._places = from_states(problem.coordinates, wells.states)
-        flow, barriers, edges = Flow(problem.handle, stuck), wells.barriers[0], []
+        flow, barriers, edges = PlaneFlow(problem.handle, stuck), wells.barriers[0], []
         near = self._places[:, (barriers < _BALANCE.first_barrier) | np.isinf(barriers)]
         widths = np.max([flow.widths(well) for well in near.T], axis=0)
         for k in range(2):

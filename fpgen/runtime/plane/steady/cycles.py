@@ -13,7 +13,7 @@ from scipy.integrate import LSODA
 from scipy.optimize import brentq
 
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.plane.steady.flow import Flow
+from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 
 class OrbitControl(NamedTuple):
@@ -31,7 +31,7 @@ class OrbitControl(NamedTuple):
 _ORBITS = OrbitControl()
 
 
-def cycles_round(flow: Flow, centre: Array, widths: Array, sinks: Array) -> list[Array] | None:
+def cycles_round(flow: PlaneFlow, centre: Array, widths: Array, sinks: Array) -> list[Array] | None:
     """The four outermost points of each, or None if the orbits widen for ever."""
     if (centre[:, None] == flow.walls).any():
         return []
@@ -57,7 +57,9 @@ def cycles_round(flow: Flow, centre: Array, widths: Array, sinks: Array) -> list
     return cycles
 
 
-def _turn(flow: Flow, centre: Array, widths: Array, sinks: Array, radius: float) -> list[complex]:
+def _turn(
+    flow: PlaneFlow, centre: Array, widths: Array, sinks: Array, radius: float
+) -> list[complex]:
     """The points of an orbit from the ray back to the ray, in widths. Empty if it never returns."""
 
     def velocity(_: float, z: Array) -> Array:
@@ -67,7 +69,7 @@ def _turn(flow: Flow, centre: Array, widths: Array, sinks: Array, radius: float)
     rests = [complex(*each) for each in ((sinks.T - centre) / widths).tolist()]
     tol, angle, place = _ORBITS.tolerance, 0.0, complex(radius)
     orbit = LSODA(velocity, 0.0, np.array([radius, 0.0]), 1e100, rtol=tol, atol=tol)
-    places = []
+    places: list[complex] = []
     with warnings.catch_warnings(action="ignore"):  # an orbit may blow up, which ends it
         for _ in range(_ORBITS.most_steps):
             if not (left < place.real < right and bottom < place.imag < top and abs(place) < 1e30):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Mask
-from fpgen.runtime.plane.steady.flow import Flow
+from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 
 class SearchControl(NamedTuple):
@@ -42,7 +42,7 @@ class Rim(NamedTuple):
     """Whether the flow leaves through all of the open ends."""
 
 
-def survey_lines(flow: Flow, centre: Array, widths: Array) -> list[Array]:
+def survey_lines(flow: PlaneFlow, centre: Array, widths: Array) -> list[Array]:
     """For each coordinate, increasing w. There is one line beyond each wall."""
     lines = []
     for k, (lower, upper) in enumerate(flow.walls.tolist()):
@@ -62,14 +62,14 @@ def survey_lines(flow: Flow, centre: Array, widths: Array) -> list[Array]:
     return _where_defined(flow, lines)
 
 
-def _where_defined(flow: Flow, lines: list[Array]) -> list[Array]:
+def _where_defined(flow: PlaneFlow, lines: list[Array]) -> list[Array]:
     """Without the outermost lines, if the coefficients overflow on them."""
     w = np.array(np.meshgrid(*lines, indexing="ij"))
     reach = np.abs(w).max(axis=0)[np.isnan(flow.velocity(w)).any(axis=0)].min(initial=np.inf)
     return [each[np.abs(each) < max(reach, np.sort(np.abs(each))[1] * 1.01)] for each in lines]
 
 
-def _is_rising(flow: Flow, w: Array) -> Mask:
+def _is_rising(flow: PlaneFlow, w: Array) -> Mask:
     """For each component. One that vanishes holds nothing, so it counts as leading away, unless a
     wall absorbs: noise alone then carries everything into that wall."""
     u = flow.velocity(w)
@@ -82,7 +82,7 @@ def _is_rising(flow: Flow, w: Array) -> Mask:
     )
 
 
-def equilibria_of(flow: Flow, lines: list[Array]) -> Equilibria:
+def equilibria_of(flow: PlaneFlow, lines: list[Array]) -> Equilibria:
     rising = _is_rising(flow, np.array(np.meshgrid(*lines, indexing="ij")))
     corners = np.array(
         [rising[:, :-1, :-1], rising[:, 1:, :-1], rising[:, :-1, 1:], rising[:, 1:, 1:]]
@@ -111,7 +111,7 @@ def equilibria_of(flow: Flow, lines: list[Array]) -> Equilibria:
     return _classified(flow, (lower + size / 2)[:, distinct], shape[:, distinct])
 
 
-def _classified(flow: Flow, points: Array, steps: Array) -> Equilibria:
+def _classified(flow: PlaneFlow, points: Array, steps: Array) -> Equilibria:
     (a, c), (b, d) = (
         (flow.velocity(points + step) - flow.velocity(points - step)) / steps[k]
         for k, step in enumerate(steps * np.eye(2)[..., None])
@@ -124,7 +124,7 @@ def _classified(flow: Flow, points: Array, steps: Array) -> Equilibria:
     return Equilibria(flow.inside(points), ~is_saddle & (a + d < 0), ~is_saddle & (a + d > 0))
 
 
-def rim_of(flow: Flow, lines: list[Array]) -> Rim:
+def rim_of(flow: PlaneFlow, lines: list[Array]) -> Rim:
     first, second = lines
     w = np.hstack(
         [

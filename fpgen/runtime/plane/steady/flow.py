@@ -26,7 +26,7 @@ _SCALES = np.geomspace(1e-12, 1e9, 141)
 _LINE_POINTS = 200
 
 
-class Flow:
+class PlaneFlow:
     """Points are rows of w."""
 
     def __init__(self, handle: ModelHandle, stuck: Mapping[int, int], drains: bool = False) -> None:

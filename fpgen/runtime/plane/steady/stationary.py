@@ -16,7 +16,7 @@ from fpgen.runtime.plane.model.coordinates import Coordinates, sheared
 from fpgen.runtime.plane.model.effort import PlaneEffort, efforts_for
 from fpgen.runtime.plane.model.problem import PlaneProblem, problem_from
 from fpgen.runtime.plane.steady.balance import Balance, BalancedSurface, SteadyProblem
-from fpgen.runtime.plane.steady.flow import Flow
+from fpgen.runtime.plane.steady.flow import PlaneFlow
 from fpgen.runtime.plane.steady.wells import wells_of
 
 _PILOT_TOL = 1e-2
@@ -70,7 +70,7 @@ def _posed(plain: SteadyProblem, well: Array, tol: float) -> SteadyProblem:
     """With a shear along the law if that is thin, and otherwise with that of a transition."""
     v = plain.model.starts(plain.geometry, well)
     coordinates = problem_from(plain.model, well, 0.0, 1.0, tol).coordinates
-    covariance = Flow(plain.handle, {}).covariance(v)
+    covariance = PlaneFlow(plain.handle, {}).covariance(v)
     if covariance is not None and covariance[0, 1] ** 2 > _THIN**2 * np.diag(covariance).prod():
         for index in filter(plain.geometry.can_shear, (0, 1)):
             slope = float(covariance[0, 1] / covariance[1 - index, 1 - index])

@@ -16,7 +16,7 @@ from fpgen.runtime.plane.model.bound import PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
 from fpgen.runtime.plane.steady.cycles import cycles_round
 from fpgen.runtime.plane.steady.equilibria import Equilibria, equilibria_of, rim_of, survey_lines
-from fpgen.runtime.plane.steady.flow import Flow
+from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 _MOST_WELLS = 60
 """Each costs a solve with the factors, and each pair a line integral."""
@@ -39,9 +39,9 @@ def no_law(model: PlaneModel, reason: str) -> ModelError:
 
 
 def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells:
-    """`stuck` and `drains` are as `Flow` takes them."""
+    """`stuck` and `drains` are as `PlaneFlow` takes them."""
     coordinates = Coordinates(model.geometry(0.0, 1.0).axes)
-    flow = Flow(model.handle(coordinates), stuck, drains)
+    flow = PlaneFlow(model.handle(coordinates), stuck, drains)
     lines = survey_lines(flow, np.zeros(2), np.ones(2))
     found = equilibria_of(flow, lines)
     if found.points.size:  # again, on the scale of the law itself
@@ -66,7 +66,7 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
     return Wells(to_states(coordinates, wells[:, order]), barriers[np.ix_(order, order)])
 
 
-def _attractors(model: PlaneModel, flow: Flow, found: Equilibria) -> Array:
+def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:
     """Rows of w: the sinks, and points on each stable cycle."""
     sinks = _apart(flow, found.points[:, found.is_sink])
     if sinks.shape[1] > _MOST_WELLS:
@@ -85,9 +85,9 @@ def _attractors(model: PlaneModel, flow: Flow, found: Equilibria) -> Array:
     return np.transpose(wells) if wells else found.points[:, found.is_source][:, :1]
 
 
-def _apart(flow: Flow, points: Array) -> Array:
+def _apart(flow: PlaneFlow, points: Array) -> Array:
     """Without those that lie within the width of the law about an earlier one."""
-    kept = []
+    kept: list[Array] = []
     while points.size and len(kept) <= _MOST_WELLS:
         kept.append(points[:, 0])
         gaps = np.abs(points - points[:, :1]) / flow.widths(points[:, 0])[:, None]
