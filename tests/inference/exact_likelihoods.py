@@ -1,6 +1,7 @@
 """Likelihoods and their maxima, written without fpgen."""
 
 import numpy as np
+from exact_filters import kalman
 from scipy import linalg, special, stats
 
 
@@ -45,19 +46,13 @@ def cir_loglik(times, x, kappa, theta, sigma):
     return stats.ncx2.logpdf(x[1:], 4 * kappa * theta / sigma**2, shift, scale=scale).sum()
 
 
-def kalman_loglik(times, values, noise, start, t0, kappa, theta, sigma):
+def kalman_smoother(times, values, noise, start, t0, kappa, sigma):
     """Of OU seen through normal noise. `start` is a mean and a standard deviation."""
-    mean, variance, total = start[0], start[1] ** 2, 0.0
-    steps = zip(*ou_step(np.diff(times, prepend=t0), kappa, sigma), strict=True)
-    for (decay, sd), value, error in zip(
-        steps, values, np.broadcast_to(noise, len(values)), strict=True
-    ):
-        mean, variance = theta + (mean - theta) * decay, variance * decay**2 + sd**2
-        if not np.isnan(value):
-            total += stats.norm.logpdf(value, mean, np.sqrt(variance + error**2))
-            gain = variance / (variance + error**2)
-            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
-    return total
+    return kalman(*ou_step(np.diff(times, prepend=t0), kappa, sigma), values, noise, start)
+
+
+def kalman_loglik(*arguments):
+    return kalman_smoother(*arguments)[4].sum()
 
 
 def neutral_count_probability(count, size, x0, t):
@@ -90,28 +85,3 @@ def chain_loglik(generations, counts, sizes, s, population):
         return total
 
     return (4 * on_grid(800) - on_grid(400)) / 3
-
-
-def kalman_smoother(times, values, noise, start, t0, kappa, theta, sigma):
-    """Rauch-Tung-Striebel. Rows of the means, the variances, each state's covariance with the
-    next, and the standardised innovations."""
-    decays, sds = ou_step(np.diff(times, prepend=t0), kappa, sigma)
-    noise, size = np.broadcast_to(noise, len(values)), len(values)
-    predicted, filtered = np.empty((2, size, 2))
-    scores, links = np.full((2, size), np.nan)
-    mean, variance = start[0], start[1] ** 2
-    for k in range(size):
-        mean, variance = theta + (mean - theta) * decays[k], variance * decays[k] ** 2 + sds[k] ** 2
-        predicted[k] = mean, variance
-        if not np.isnan(values[k]):
-            total = variance + noise[k] ** 2
-            scores[k] = (values[k] - mean) / np.sqrt(total)
-            mean += variance / total * (values[k] - mean)
-            variance *= noise[k] ** 2 / total
-        filtered[k] = mean, variance
-    smoothed = filtered.copy()
-    for k in range(size - 2, -1, -1):
-        gain = filtered[k, 1] and filtered[k, 1] * decays[k + 1] / predicted[k + 1, 1]
-        smoothed[k] += (smoothed[k + 1] - predicted[k + 1]) * [gain, gain**2]
-        links[k] = gain * smoothed[k + 1, 1]
-    return *smoothed.T, links, scores

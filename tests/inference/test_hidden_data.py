@@ -68,17 +68,26 @@ def test_the_likelihood_is_the_kalman_filters(times, sd):
     values = noisy(times, sd)
     values[[7, 8, 40]] = np.nan
     found = OU.loglik(times, Gaussian(values, sd), x0=stats.norm(1, 0.5), t0=0)
-    assert found == pytest.approx(
-        kalman_loglik(times, values, sd, (1, 0.5), 0, 0.8, 0, 0.9), abs=1e-5
-    )
+    assert found == pytest.approx(kalman_loglik(times, values, sd, (1, 0.5), 0, 0.8, 0.9), abs=1e-5)
 
 
 @pytest.mark.parametrize("outlier", [5, 12, 40])
 def test_unlikely_data_keep_their_digits(outlier):
     times = EVEN[:12]
     values = noisy(times, 0.3) + outlier * (times == 1)
-    expected = kalman_loglik(times, values, 0.3, (1, 0), 0, 0.8, 0, 0.9)
+    expected = kalman_loglik(times, values, 0.3, (1, 0), 0, 0.8, 0.9)
     assert OU.loglik(times, Gaussian(values, 0.3), x0=1) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_gap_before_the_first_observation_needs_no_march(monkeypatch):
+    """Most of this start lies outside any window around the data."""
+    monkeypatch.delattr(filtering, "marched_loglik")
+    found = OU.loglik(
+        [0.1, 0.2], Gaussian([[np.nan, 1], [1, np.nan]], 0.3), x0=stats.norm(0, 50), t0=0
+    )
+    decay, sd = ou_step(np.array([0.2, 0.1]), 0.8, 0.9)
+    spread = np.sqrt((50 * decay) ** 2 + sd**2 + 0.3**2)
+    assert found == pytest.approx(stats.norm.logpdf(1, 0, spread), abs=1e-6)
 
 
 def test_a_batch_agrees_with_its_series_one_at_a_time():
@@ -97,7 +106,7 @@ def test_a_table_of_series_with_their_own_starts():
     table, starts = pd.DataFrame([noisy(EVEN, 0.3, seed) for seed in range(5)]), np.arange(5) / 2
     found = OU.loglik(EVEN, Gaussian(table, 0.3), x0=starts, t0=-1)
     expected = [
-        kalman_loglik(EVEN, row, 0.3, (x0, 0), -1, 0.8, 0, 0.9)
+        kalman_loglik(EVEN, row, 0.3, (x0, 0), -1, 0.8, 0.9)
         for row, x0 in zip(table.to_numpy(), starts, strict=True)
     ]
     assert found == pytest.approx(expected, abs=1e-5)
@@ -184,7 +193,7 @@ def test_unknown_noise_is_fitted_over_many_series():
     values = np.array([noisy(EVEN, 0.4, seed) for seed in (4, 6)])
 
     def cost(p):
-        return -sum(kalman_loglik(EVEN, row, p[2], (1, 0), 0, p[0], 0, p[1]) for row in values)
+        return -sum(kalman_loglik(EVEN, row, p[2], (1, 0), 0, p[0], p[1]) for row in values)
 
     expected = optimize.minimize(cost, [1, 1, 0.5], tol=1e-7)
     start = {"beta": 0.5, "sigma": 0.6, "noise": 0.7}

@@ -67,7 +67,7 @@ def test_measurements_against_the_kalman_filter(spread):
     values, sd = [0.9, 0.2, np.nan, -1.1, 0.4, 2.5], [0.2, 0.01, np.nan, 1.0, 0.3, 0.1]
     x0 = stats.norm(1, spread) if spread else 1
     found = ou(beta=0.8, sigma=0.9).loglik(times, Gaussian(values, sd), x0=x0, t0=0)
-    expected = kalman_loglik(times, values, sd, (1, spread), 0, 0.8, 0, 0.9)
+    expected = kalman_loglik(times, values, sd, (1, spread), 0, 0.8, 0.9)
     assert found == pytest.approx(expected, abs=2e-5)
 
 
@@ -75,7 +75,7 @@ def test_fit_of_measurements_against_the_kalman_filter():
     times = np.arange(15.0)
     values = np.random.default_rng(2).normal(ou_series(times, 3.0, 0.4, 0.0, 0.8, seed=3), 0.3)
     expected = optimize.minimize(
-        lambda p: -kalman_loglik(times, values, 0.3, (3, 1), 0, p[0], 0, p[1]), [1, 1], tol=1e-8
+        lambda p: -kalman_loglik(times, values, 0.3, (3, 1), 0, p[0], p[1]), [1, 1], tol=1e-8
     )
     fit = ou.fit(times, Gaussian(values, 0.3), {"beta": 1, "sigma": 1}, x0=stats.norm(3, 1))
     assert fit.converged

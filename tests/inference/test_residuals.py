@@ -36,7 +36,7 @@ def test_noisy_values_give_the_kalman_innovations(times):
     values = STATES[0] + 6 * (TIMES == 5)
     held = {"beta": 0.8, "noise": 0.4}
     fit = ou.fit(times, Gaussian(values, "noise"), {"sigma": 1}, fixed=held, x0=stats.norm(1, 1))
-    expected = kalman_smoother(times, values, 0.4, (1, 1), 0, 0.8, 0, fit.params["sigma"])[3]
+    expected = kalman_smoother(times, values, 0.4, (1, 1), 0, 0.8, fit.params["sigma"])[3]
     assert fit.residuals() == pytest.approx(expected, abs=1e-5, nan_ok=True)
     assert len(fit.plot().axes) == 4
 

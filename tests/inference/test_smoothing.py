@@ -22,13 +22,13 @@ def smoothed(times, sd, spread):
     values = np.random.default_rng(1).normal(ou_series(times, 1, 0.8, 0, 0.9, 2), sd)
     values[[3, 4, 19]], values[10] = np.nan, values[10] + 3
     found = OU.smooth(times, Gaussian(values, sd), x0=stats.norm(1, spread) if spread else 1, t0=0)
-    return found, kalman_smoother(times, values, sd, (1, spread), 0, 0.8, 0, 0.9)
+    return found, kalman_smoother(times, values, sd, (1, spread), 0, 0.8, 0.9)
 
 
 @pytest.mark.parametrize("times", [EVEN, UNEVEN, EVEN.round()], ids=["even", "uneven", "tied"])
 @pytest.mark.parametrize(("sd", "spread"), [(0.4, 0), (0.4, 0.5), (2, 0.5)])
 def test_moments_and_quantiles_are_the_kalman_smoothers(times, sd, spread):
-    found, (mean, variance, _, _) = smoothed(times, sd, spread)
+    found, (mean, variance, *_) = smoothed(times, sd, spread)
     assert found.mean() == pytest.approx(mean, abs=1e-6)
     assert found.variance() == pytest.approx(variance, rel=1e-6)
     expected = mean + np.sqrt(variance) * stats.norm.ppf([[0.001], [0.5], [0.9]])
@@ -39,7 +39,7 @@ def test_moments_and_quantiles_are_the_kalman_smoothers(times, sd, spread):
 def test_draws_have_the_joint_law(times, sd):
     values, n = np.sin(2 * times), 40_000
     values[5] = np.nan
-    mean, variance, links, _ = kalman_smoother(times, values, sd, (1, 0.5), 0, 0.8, 0, 0.9)
+    mean, variance, links, *_ = kalman_smoother(times, values, sd, (1, 0.5), 0, 0.8, 0.9)
     draws = OU.smooth(times, Gaussian(values, sd), x0=stats.norm(1, 0.5), t0=0).sample(n, rng=0)
     slopes, centred = links[:-1] / variance[:-1], draws - mean
     shocks = (centred[:, 1:] - slopes * centred[:, :-1]) / np.sqrt(

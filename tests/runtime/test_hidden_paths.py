@@ -3,7 +3,8 @@
 import closed_forms as exact
 import numpy as np
 import pytest
-from declared import GENETIC_DRIFT, UNIT, ou, solver_of, wright_fisher
+from declared import GENETIC_DRIFT, UNIT, ou, ready, solver_of, wright_fisher
+from exact_filters import allele_log_moment
 from scipy import integrate, stats
 
 import fpgen
@@ -47,6 +48,24 @@ def test_atoms_take_part():
     found = wright_fisher(0).loglik([0.5, 60], fpgen.Binomial([1, 1], [1, 1]), x0=0.3, t0=0)
     assert found == pytest.approx(np.log(0.3 - 0.21 * np.exp(-0.5)), abs=2e-6)
     assert wright_fisher(0).loglik([1], fpgen.Binomial([1], [5]), x0=0, t0=0) == -np.inf
+
+
+def test_each_resolution_refines_even_a_mesh_of_few_elements():
+    """Two levels with the same seven elements would agree here, on an error of 3e-4."""
+    a, b, x0, times = 5.77e-4, 5.16e-6, 0.04633, np.array([1.2338e-3, 2.1795e-3, 2.1795e-3])
+    ones, sizes = np.array([20, 5, 1]), np.array([21, 6, 20])
+    expected = stats.binom.logpmf(ones, sizes, 0.5).sum() + sizes.sum() * np.log(2)
+    expected += allele_log_moment(
+        np.diff(times, prepend=0),
+        ones,
+        sizes - ones,
+        a,
+        b,
+        lambda i, j: np.log(x0**i * (1 - x0) ** j),
+    )
+    process = ready("wright_fisher_mutation", a=a, b=b, gamma=0)
+    found = process.loglik(times, fpgen.Binomial(ones, sizes), x0=x0, t0=0, tol=1e-4)
+    assert found == pytest.approx(expected, abs=1e-4)
 
 
 GAPPED = stats.rv_histogram(([3, 5, 0, 2, 1], np.linspace(0, 1, 6)), density=False)

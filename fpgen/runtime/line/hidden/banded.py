@@ -45,6 +45,8 @@ class BandedMatrix:
 
     def forward(self, laws: Array) -> Array:
         """`laws @ matrix`."""
+        if len(self._slabs) == 1 and (whole := self._slabs[0][2]).shape[1] == self.size:
+            return laws @ whole
         result = np.zeros(laws.shape)
         for rows, columns, block in self._slabs:
             result[..., columns] += laws[..., rows] @ block
@@ -55,19 +57,30 @@ class BandedMatrix:
         products = [functions[..., columns] @ block.T for _, columns, block in self._slabs]
         return np.concatenate(products, axis=-1)
 
+    def rows(self, lo: int, hi: int) -> Slab:
+        result, parts = self._parts(lo, hi, hi - lo)
+        for rows, columns, block in parts:
+            result.block[rows, columns] = block
+        return result
+
     def after(self, left: Slab) -> Slab:
         """`left @ matrix`."""
-        lo, hi = left.columns.start, left.columns.stop
+        result, parts = self._parts(left.columns.start, left.columns.stop, len(left.block))
+        for rows, columns, block in parts:
+            result.block[:, columns] += left.block[:, rows] @ block
+        return result
+
+    def _parts(
+        self, lo: int, hi: int, height: int
+    ) -> tuple[Slab, list[tuple[slice, slice, Array]]]:
+        """Zeros as wide as the rows from `lo` to `hi`, and where each block of them belongs."""
         met = [slab for slab in self._slabs if slab[0].start < hi and slab[0].stop > lo]
-        first = min(columns.start for _, columns, _ in met)
-        result = np.zeros((len(left.block), max(columns.stop for _, columns, _ in met) - first))
+        first, parts = min(columns.start for _, columns, _ in met), []
         for rows, columns, block in met:
             start, stop = max(rows.start, lo), min(rows.stop, hi)
-            result[:, columns.start - first : columns.stop - first] += (
-                left.block[:, start - lo : stop - lo]
-                @ block[start - rows.start : stop - rows.start]
-            )
-        return Slab(first, result)
+            place = slice(start - lo, stop - lo), slice(columns.start - first, columns.stop - first)
+            parts.append((*place, block[start - rows.start : stop - rows.start]))
+        return Slab(first, np.zeros((height, max(part[1].stop for part in parts)))), parts
 
     def squared(self) -> "BandedMatrix":
         slabs = (self.after(Slab(columns.start, block)) for _, columns, block in self._slabs)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.progress import Progress
+from fpgen.runtime.line.hidden.banded import Slab
 from fpgen.runtime.line.hidden.cells import beyond_the_end, locate, position_of
 from fpgen.runtime.line.hidden.elements import DEGREE, TO_MODES, WEIGHTS, Elements, nodes_between
 from fpgen.runtime.line.hidden.evidence import PathsUnsolved
@@ -25,6 +26,8 @@ _PATHS_AT_ONCE = 20_000
 _LENGTH_RATIO = 4.0
 """Steps whose lengths are within this factor share their elements."""
 _HIGHEST_MODES = TO_MODES[:, -2:]
+_SUMMARIES = np.column_stack([WEIGHTS, _HIGHEST_MODES])
+_WALL = np.ones(DEGREE + 1, np.intp)
 _MODE_TO_CDF = 1 / DEGREE
 """A mode of the density oscillates, so it moves the cdf by less than this share of its size."""
 
@@ -74,13 +77,19 @@ def draw_paths(
 
 def _drawn(steps: Steps, step: int, weight: Weight, paths: Array, shares: Array) -> float:
     """Fills in the end of a step, and returns the error of its cdf, averaged over the paths."""
-    mesh, starts, rates = steps.mesh, paths[:, step], steps.rates_after(step)
-    element = mesh.holding(starts)
-    order, error = np.argsort(element, kind="stable"), 0.0
-    targets = _Targets(mesh, weight, rates.densities(mesh))
+    mesh, rates, error = steps.mesh, steps.rates_after(step), 0.0
+    targets, holding = _Targets(mesh, weight, rates.densities(mesh)), mesh.holding(paths[:, step])
+    order = np.argsort(holding, kind="stable")
     for batch in np.array_split(order, -(-order.size // _PATHS_AT_ONCE)):
-        groups = np.split(batch, np.flatnonzero(np.diff(element[batch] // _ELEMENTS_AT_ONCE)) + 1)
-        chosen = [targets.choose(steps, step, starts[group], shares[group]) for group in groups]
+        starts, element = paths[batch, step], holding[batch]
+        entries = mesh.entries[element]
+        basis = mesh.basis(element, np.clip(starts, *mesh.edges[[0, -1]]))
+        entries[starts < mesh.edges[0]], entries[starts > mesh.edges[-1]] = 0, mesh.size - 1
+        cuts, chosen = np.flatnonzero(np.diff((element - element[0]) // _ELEMENTS_AT_ONCE)) + 1, []
+        for group in map(slice, [0, *cuts], [*cuts, batch.size]):
+            first, own = int(entries[group].min()), entries[group]
+            rows = steps.rows(step, first, int(own.max()) + 1)
+            chosen.append(targets.choose(rows, own - first, basis[group], shares[batch[group]]))
         lo, hi, values, within, errors = map(np.concatenate, zip(*chosen, strict=True))
         with np.errstate(invalid="ignore"):
             ends = lo + (hi - lo) * (1 + position_of(values, within)) / 2
@@ -95,56 +104,59 @@ class _Targets:
     """The cells in which a step may end, with h on their nodes. The two walls count as cells."""
 
     def __init__(self, mesh: Elements, weight: Weight, densities: Array) -> None:
-        self._mesh, self._weight, self._densities = mesh, weight, densities
         edges = np.union1d(mesh.edges, weight.edges)
         lo, hi = np.clip(weight.edges[[0, -1]], *mesh.edges[[0, -1]])
-        self._edges = edges[(edges >= lo) & (edges <= hi)]
-        self._elements = mesh.holding(self._edges[:-1])
+        edges = edges[(edges >= lo) & (edges <= hi)]
+        element, halves = mesh.holding(edges[:-1]), np.diff(edges)[:, None] / 2
+        v = nodes_between(edges[:-1], edges[1:])
+        self._edges = np.concatenate([[-np.inf], edges, [np.inf]])
+        # A wall's mass is spread evenly over its cell.
+        self._entries = np.vstack([_WALL * 0, mesh.entries[element], _WALL * (mesh.size - 1)])
+        on_walls = np.outer(weight.on_walls * mesh.walled / 2, _WALL)
+        self._factors = np.vstack([on_walls[0], weight.inside(v) * halves, on_walls[1]])
+        whole = (halves == mesh.halves[element])[:, 0]
+        self._factors[1:-1][whole] *= densities[element[whole]]
+        self._parts, element = np.flatnonzero(~whole) + 1, element[~whole]
+        self._to_parts = densities[element, :, None] * mesh.basis(
+            element[:, None], v[~whole]
+        ).swapaxes(1, 2)
+        """For each cell that is less than an element, from entries to the density on its nodes."""
 
     def choose(
-        self, steps: Steps, step: int, starts: Array, shares: Array
+        self, rows: Slab, entries: Indices, basis: Array, shares: Array
     ) -> tuple[Array, Array, Array, Array, Array]:
         """For each path: the ends of its cell, the density on that cell's nodes, the share of the
-        cell's mass that lies below the path, and the error."""
-        mesh, paths = self._mesh, np.arange(starts.size)
-        element = mesh.holding(starts)
-        entries = mesh.entries[element]
-        basis = mesh.basis(element, np.clip(starts, *mesh.edges[[0, -1]]))
-        entries[starts < mesh.edges[0]], entries[starts > mesh.edges[-1]] = 0, mesh.size - 1
-        first = int(entries.min())
-        edges, values = self._products(*steps.rows(step, first, int(entries.max()) + 1))
-        masses, entries = values @ WEIGHTS, entries - first
-        own = np.einsum("pj,pjc->pc", basis, masses[entries])
+        cell's mass that lies below the path, and the error.
+
+        A path's transition law is its row of `basis` times its `entries` of the rows.
+        """
+        first, values = self._products(rows)
+        summaries = (values.reshape(-1, DEGREE + 1) @ _SUMMARIES).reshape(len(values), -1, 3)
+        masses = np.ascontiguousarray(summaries[..., 0])
+        own = (basis[:, None] @ masses[entries])[:, 0]
         cell, within = locate(own, shares)
-        density = np.einsum("pj,pjn->pn", basis, values[entries, cell[:, None]])
+        density = (basis[:, None] @ values[entries, cell[:, None]])[:, 0]
         # The modes along the end and along the start, and any mass that is negative.
-        along_end = np.abs(values @ _HIGHEST_MODES).sum(axis=(1, 2))
-        totals = masses.sum(axis=1)[entries]
-        nearest = np.abs(basis).argmax(axis=1)
+        along_end, totals = np.abs(summaries[..., 1:]).sum(axis=(1, 2)), masses.sum(axis=1)
+        nearest = entries[np.arange(shares.size), np.abs(basis).argmax(axis=1)]
         with np.errstate(all="ignore"):
-            errors = _MODE_TO_CDF * np.abs((along_end[entries] / totals)[paths, nearest])
-            doubt = np.abs(totals @ _HIGHEST_MODES).sum(axis=1) - np.minimum(own, 0).sum(axis=1)
-            errors += doubt / np.abs(own.sum(axis=1))
-        return edges[cell], edges[cell + 1], density, within, errors
+            errors = _MODE_TO_CDF * np.abs(along_end / totals)[nearest]
+            doubt = np.abs(totals[entries] @ _HIGHEST_MODES).sum(axis=1)
+            errors += (doubt - np.minimum(own, 0).sum(axis=1)) / np.abs(own.sum(axis=1))
+        return self._edges[first + cell], self._edges[first + cell + 1], density, within, errors
 
-    def _products(self, first_column: int, rows: Array) -> tuple[Array, Array]:
-        """The edges of the cells that these rows reach, and `[row, cell, node]` of p · h · dv."""
-        mesh, last_column = self._mesh, first_column + rows.shape[1] - 1
-        reached = (first_column - 2) // DEGREE, (last_column - 1) // DEGREE + 1
-        first, last = np.searchsorted(self._elements, reached).tolist()
-        edges, element = self._edges[first : last + 1], self._elements[first:last]
-        padded = np.pad(rows, ((0, 0), (1, 1)))
-
-        def columns(entries: Indices) -> Array:
-            return padded[:, np.clip(entries - first_column + 1, 0, rows.shape[1] + 1)]
-
-        v, halves = nodes_between(edges[:-1], edges[1:]), np.diff(edges)[:, None] / 2
-        density = columns(mesh.entries[element]) * self._densities[element]
-        if (part := np.flatnonzero(halves != mesh.halves[element])).size:
-            basis = mesh.basis(element[part, None], v[part]).swapaxes(1, 2)
-            density[:, part] = (density[:, part].swapaxes(0, 1) @ basis).swapaxes(0, 1)
-        values = np.empty((len(rows), element.size + 2, DEGREE + 1))
-        values[:, 1:-1] = density * (self._weight.inside(v) * halves)
-        on_walls = columns(np.array([0, mesh.size - 1])) * self._weight.on_walls * mesh.walled
-        values[:, [0, -1]] = on_walls[..., None] / 2
-        return np.r_[-np.inf, edges, np.inf], values
+    def _products(self, rows: Slab) -> tuple[int, Array]:
+        """The first cell that these rows reach, and `[row, cell, node]` of p · h · dv from it."""
+        lo, hi = rows.columns.start, rows.columns.stop
+        first = min(int(self._entries[:, -1].searchsorted(lo)), len(self._entries) - 1)
+        last = max(int(self._entries[:, 0].searchsorted(hi)), first + 1)
+        padded = np.zeros((len(rows.block), hi - lo + 2))
+        padded[:, 1:-1] = rows.block
+        values = padded.take(self._entries[first:last] - lo + 1, axis=1, mode="clip")
+        parts = slice(*self._parts.searchsorted([first, last]))
+        if (part := self._parts[parts] - first).size:
+            values[:, part] = (values[:, part].swapaxes(0, 1) @ self._to_parts[parts]).swapaxes(
+                0, 1
+            )
+        values *= self._factors[first:last]
+        return first, values

@@ -7,6 +7,8 @@ the elements would cost more than a march for each observation, or cannot hold a
 `marching.py` takes it.
 """
 
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -26,11 +28,11 @@ DISAGREEMENT = "finer elements do not agree that closely"
 
 _BATCH = 400_000
 """Entries of the laws, and of the likelihoods, that are held at once."""
-_ELEMENTS_WORTH_A_MARCH = 12
+_ELEMENTS_WORTH_A_MARCH = 24
 """The matrices on this many elements cost about as much as marching one observation. Their cost
 grows like the square of the number."""
 _SERIES_WORTH_A_CHANGING_MODEL = 8
-"""Where the model changes with time, each step's matrices cost about this many marches."""
+"""Where the model changes smoothly with time, each step's matrices cost about this many marches."""
 
 
 def hidden_loglik(paths: HiddenPaths, tol: float) -> Array:
@@ -89,9 +91,20 @@ def _on_elements(paths: HiddenPaths, tol: float, result: Array, thrifty: bool) -
 
 
 def _marching_is_cheaper(paths: HiddenPaths, mesh: Elements) -> bool:
-    if paths.model.time_dependent and len(paths.codes) < _SERIES_WORTH_A_CHANGING_MODEL:
+    if len(paths.codes) < _SERIES_WORTH_A_CHANGING_MODEL and _changes_between_jumps(paths, mesh):
         return True
-    return bool((mesh.count / _ELEMENTS_WORTH_A_MARCH) ** 2 > 4 * (paths.codes != GAP).sum())
+    return bool((mesh.count / _ELEMENTS_WORTH_A_MARCH) ** 2 > (paths.codes != GAP).sum())
+
+
+def _changes_between_jumps(paths: HiddenPaths, mesh: Elements) -> bool:
+    if not paths.model.time_dependent:
+        return False
+    knots = np.union1d(paths.times[[0, -1]], paths.geometry.jumps)
+    at = functools.partial(paths.model.coefficients, mesh.mapping, mesh.edges)
+    return any(
+        (at(lo + 0.29 * (hi - lo)) != at(lo + 0.77 * (hi - lo))).any()
+        for lo, hi in itertools.pairwise(knots.tolist())
+    )
 
 
 def predictive_logs(paths: HiddenPaths, probes: Sequence[HiddenPaths], tol: float) -> Array:
@@ -124,8 +137,6 @@ def _terms(
             series = np.arange(first, min(first + batch, count))
             terms[:, series] = forward_pass([each.only(series) for each in (paths, *probes)], steps)
             progress.advance(by=series.size)
-    # After its last observation, it makes no difference where a path goes.
-    terms[:, np.cumsum(paths.codes[:, ::-1] != GAP, axis=1)[:, ::-1] == 0] = 0.0
     return terms
 
 
@@ -137,7 +148,10 @@ def forward_pass(
     `predictions[time, series]` is filled with each law before its observation.
     """
     paths, mesh = views[0], steps.mesh
-    masses, scales = np.empty((2, paths.codes.shape[1], len(views), len(paths.codes)))
+    # Paths that leave the window during a gap count against the next observation, if there is one.
+    # How many do so depends on the window, but that observation's term does not.
+    is_seen = np.moveaxis(np.array([view.codes != GAP for view in views]), -1, 0)
+    masses, scales = np.ones(is_seen.shape), np.zeros(is_seen.shape)
     if isinstance(paths.start, Distribution):
         laws = np.tile(start_weights(mesh, paths.start), (len(paths.codes), 1))
     else:
@@ -153,7 +167,8 @@ def forward_pass(
                     laws *= predicted
                 else:
                     laws, scale = _seen_at_the_start(views[view], mesh, predicted)
-                masses[time, view], scales[time, view] = laws.sum(axis=1), scale
+                np.copyto(masses[time, view], np.add.reduce(laws, 1), where=is_seen[time, view])
+                scales[time, view] = scale
             laws /= masses[time, 0, :, None]
         return np.moveaxis(np.log(masses) + scales, 0, -1)
 
@@ -186,4 +201,4 @@ def likelihoods(
         if distinct.size > 1:
             weights[1:], scales[1:] = likelihood_weights(mesh, paths.evidence, distinct[1:])
         for row in rows[:-1].reshape(some.shape):
-            yield weights[row], scales[row]
+            yield weights.take(row, 0), scales.take(row)

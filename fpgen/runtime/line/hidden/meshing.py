@@ -28,7 +28,10 @@ _STEEPEST = 6.0
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 4, 800
 _SURVEY_POINTS = 300
 _WIDTH_GROUPS = 32
-_LEVELS = 9
+_REFINEMENTS = (1.25,) * 2 + (1.35,) * 6
+"""The error falls some hundredfold with each."""
+_MAGNUS_ERROR = 0.01
+"""Of a step in one piece, over which the coefficients change by as much as their own size."""
 _LEAST_FLOOR = 1e-150
 """Its square is not subnormal, which would be slow."""
 
@@ -37,7 +40,9 @@ class Resolution(NamedTuple):
     """Every setting tightens from level to level, so two that agree have checked them all."""
 
     density: float
-    """Of the elements, relative to the first level."""
+    """Of the elements at the first level, relative to those for the default tolerance."""
+    refinements: tuple[float, ...]
+    """The factor by which each level so far has multiplied their number."""
     rarity: float
     """Paths with a chance of exp(-rarity) may leave the window."""
     settling: float
@@ -45,8 +50,9 @@ class Resolution(NamedTuple):
     floor: float
     """The least entry of a matrix."""
     substeps: int
-    pieces: int
-    """Into which a step is cut, where the model changes with time."""
+    pieces: float
+    """Into which a step is cut, over which the coefficients change by as much as their own size."""
+    fewest_pieces: int
 
     @property
     def is_deepest(self) -> bool:
@@ -57,14 +63,16 @@ class Resolution(NamedTuple):
 def resolutions(tol: float) -> Iterator[Resolution]:
     # The error falls like a high power of the elements' length.
     density, rarity = (1e-6 / min(tol, 1e-3)) ** (1 / 24), 4.5 - math.log(min(tol, 1e-6))
-    for level in range(_LEVELS):
+    for level in range(len(_REFINEMENTS) + 1):
         yield Resolution(
-            density=density * 1.25**level * 1.1 ** max(level - 2, 0),
+            density=density,
+            refinements=_REFINEMENTS[:level],
             rarity=rarity * 1.3**level,
             settling=0.1 * tol / 6**level,
             floor=max(math.exp(-70 * 1.4**level), _LEAST_FLOOR),
             substeps=16 << level,
-            pieces=2 << level,
+            pieces=(_MAGNUS_ERROR / tol) ** 0.25 * 2**level,
+            fewest_pieces=1 << level,
         )
 
 
@@ -139,11 +147,16 @@ class _Scales:
         least = _FEWEST_ELEMENTS / np.ptp(self._window.ends)
         density = np.maximum(density + (self._mapping.kind != LINEAR) / _E_FOLDS, least)
         counted = np.append(0, np.cumsum(resolution.density * density * np.diff(self._grid)))
-        if not counted[-1] + self._knots.size < _MOST_ELEMENTS:
-            raise PathsUnsolved(f"its paths range over more than {_MOST_ELEMENTS} elements")
         at_knots, edges = np.interp(self._knots, self._grid, counted), [self._knots]
-        for first, last in zip(at_knots[:-1], at_knots[1:], strict=True):
-            inner = np.linspace(first, last, math.ceil(last - first) + 1)[1:-1]
+        # Rounding up at every level refines even a stretch of one element. Two levels that shared
+        # their elements would agree, however wrong they were.
+        counts = np.ceil(np.diff(at_knots))
+        for factor in resolution.refinements:
+            counts = np.ceil(factor * counts)
+        if not counts.sum() < _MOST_ELEMENTS:
+            raise PathsUnsolved(f"its paths range over more than {_MOST_ELEMENTS} elements")
+        for first, last, count in zip(at_knots[:-1], at_knots[1:], counts, strict=True):
+            inner = np.linspace(first, last, int(count) + 1)[1:-1]
             edges.append(np.interp(inner, counted, self._grid))
         return Elements(self._mapping, np.unique(np.concatenate(edges)), self._window.walled)
 

@@ -113,14 +113,16 @@ class _Pass:
 
     def __init__(self, paths: HiddenPaths, resolution: Resolution) -> None:
         self._paths, self.mesh = paths, filter_mesh(paths, resolution, pointwise=True)
-        self._steps, times = Steps(paths, self.mesh, resolution, 2), paths.codes.shape[1]
+        steps, times = Steps(paths, self.mesh, resolution, 2), paths.codes.shape[1]
+        # The matrices are not kept, since a result may hold thousands of series.
+        self._rates = [steps.rates_after(time) for time in range(times)]
         predictions = np.empty((times, 1, self.mesh.size))
-        self.terms = forward_pass([paths], self._steps, predictions)[0, 0]
+        self.terms = forward_pass([paths], steps, predictions)[0, 0]
         self._predictions, self._futures = predictions[:, 0], np.ones((times, self.mesh.size))
         with np.errstate(all="ignore"):
             seen = likelihoods(paths, self.mesh, -1)
             for time, (weights, _) in zip(range(times - 1, 0, -1), seen, strict=False):
-                future = self._steps.backward(time, weights[0] * self._futures[time])
+                future = steps.backward(time, weights[0] * self._futures[time])
                 self._futures[time - 1] = future / np.abs(future).max()
             summaries = np.transpose([self._summary(time) for time in range(times)])
         self.moments, self._roughness = summaries[:2], summaries[2]
@@ -170,7 +172,7 @@ class _Pass:
 
     def _marginal(self, time: int) -> _Marginal:
         mesh, start, weight = self.mesh, self._paths.start, self.weight(time)
-        edges, rates = weight.edges, self._steps.rates_after(time)
+        edges, rates = weight.edges, self._rates[time]
         if isinstance(start, Distribution) and self._paths.times[time + 1] == self._paths.times[0]:
             edges = np.unique(
                 np.concatenate([edges, *(lo for _, lo, _, _ in start_cells(mesh, start))])

@@ -9,7 +9,7 @@ blended coefficients: the commutator-free Magnus method of order 4 (Blanes and M
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ _MOST_ENTRIES = 25_000_000
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _BLEND = 0.5 + math.sqrt(3) / 3
 """The weight of the nearer Gauss time in each half of a piece."""
+_LARGEST_CHANGE = 9.0
+"""Next to a wall the process is so fast that a change of its drift looks far larger than it is."""
 _PROBES = np.array([0.013, 0.29, 0.53, 0.77, 0.991])
 """Shares of an epoch at which equal coefficients show that it is constant."""
 
@@ -65,9 +67,10 @@ class Steps:
         model, geometry, times = paths.model, paths.geometry, paths.times
         self.mesh, self._refinement, self._times = mesh, resolution, times
         self._rates = functools.partial(rates_at, model, geometry, mesh)
-        self._jumps = np.array(geometry.jumps) if model.time_dependent else None
-        self._durations = same_to_rounding(np.diff(times), times)
-        lengths, uses = np.unique(self._durations[self._durations > 0], return_counts=True)
+        self._jumps = np.array(geometry.jumps)
+        durations = same_to_rounding(np.diff(times), times)
+        self._durations: list[float] = durations.tolist()
+        lengths, uses = np.unique(durations[durations > 0], return_counts=True)
         own = uses * vectors >= _WORTH_ITS_OWN * mesh.size
         self._units = dict(zip(lengths.tolist(), lengths.tolist(), strict=True))
         """For each length, the shortest of those with which it shares a substep."""
@@ -90,10 +93,13 @@ class Steps:
 
     def rows(self, step: int, first: int, last: int) -> Slab:
         """Of the step's matrix."""
-        slab = Slab(first, np.eye(last - first))
         if self._latest[0] != step:
             self._latest = step, list(self._factors(step, 1))
-        for factor in self._latest[1]:
+        factors = self._latest[1]
+        if len(factors) == 1 and factors[0].weights == (0.0, 1.0):
+            return factors[0].matrix.rows(first, last)
+        slab = Slab(first, np.eye(last - first))
+        for factor in factors:
             if factor.weights == (0.0, 1.0):
                 slab = factor.matrix.after(slab)
             else:
@@ -107,14 +113,16 @@ class Steps:
         begin, end = self._times[step : step + 2]
         return self._steady or self._rates(end - 1e-9 * (end - begin))
 
-    def _factors(self, step: int, direction: int) -> Iterator[Factor]:
-        duration, (begin, end) = float(self._durations[step]), self._times[step : step + 2]
+    def _factors(self, step: int, direction: int) -> Iterable[Factor]:
+        duration = self._durations[step]
         if duration == 0:
-            return
+            return ()
         if self._steady is not None:
-            yield from self._constant(self._steady, b"", duration)
-            return
-        assert self._jumps is not None
+            return self._constant(self._steady, b"", duration)
+        return self._by_epoch(step, direction)
+
+    def _by_epoch(self, step: int, direction: int) -> Iterator[Factor]:
+        duration, (begin, end) = self._durations[step], self._times[step : step + 2]
         knots = [begin, *self._jumps[(self._jumps > begin) & (self._jumps < end)], end]
         for lo, hi in list(itertools.pairwise(knots))[::direction]:
             probed = [self._rates(clock) for clock in lo + (hi - lo) * _PROBES]
@@ -123,7 +131,7 @@ class Steps:
                 length = duration if len(knots) == 2 else hi - lo
                 yield from self._constant(probed[0], keys.pop(), length)
             else:
-                yield from self._changing(lo, hi, self._substeps(probed[2], hi - lo), direction)
+                yield from self._changing(lo, hi, probed, direction)
 
     def _constant(self, rates: Rates, key: bytes, duration: float) -> list[Factor]:
         unit = self._units.get(duration, duration)
@@ -135,15 +143,25 @@ class Steps:
             self._powers[key, unit] = _Powers(first, count)
         return self._powers[key, unit].factors(duration / unit)
 
-    def _changing(self, begin: float, end: float, count: int, direction: int) -> Iterator[Factor]:
-        pieces = self._refinement.pieces
-        length, repeats = (end - begin) / pieces, max(count // (2 * pieces), 1)
+    def _changing(
+        self, begin: float, end: float, probed: list[Rates], direction: int
+    ) -> Iterator[Factor]:
+        pieces, count = self._pieces(probed, end - begin), self._substeps(probed[2], end - begin)
+        length, repeats = (end - begin) / pieces, math.ceil(count / (2 * pieces))
         for piece in range(pieces)[::direction]:
             pair = [self._rates(clock) for clock in begin + length * (piece + _GAUSS)]
             for near, far in (pair, pair[::-1])[::direction]:
                 blend = Rates(*(b + _BLEND * (a - b) for a, b in zip(near, far, strict=True)))
                 matrix = substep(self.mesh, blend, length / (2 * repeats), self._refinement.floor)
                 yield from [Factor(matrix)] * repeats
+
+    def _pieces(self, probed: list[Rates], duration: float) -> int:
+        """From how far the noise changes, and the drift in standard deviations of the step."""
+        a, drift = np.array([rates[:2] for rates in probed]).swapaxes(0, 1)
+        speeds = np.abs(np.diff(drift, axis=0)) * np.sqrt(duration / (2 * a[1:]))
+        change = np.median((np.abs(np.diff(np.log(a), axis=0)) + speeds).sum(axis=0))
+        wanted = self._refinement.pieces * math.sqrt(min(change, _LARGEST_CHANGE))
+        return max(math.ceil(wanted), self._refinement.fewest_pieces)
 
     def _substeps(self, rates: Rates, duration: float) -> int:
         """A power of two. The median passes over the few fast elements next to a wall."""
@@ -158,8 +176,14 @@ class _Powers:
 
     def __init__(self, first: BandedMatrix, count: int) -> None:
         self._squarings, self._count, self.entries = [first], count, first.entries
+        self._known: dict[float, list[Factor]] = {}
 
     def factors(self, units: float) -> list[Factor]:
+        if units not in self._known:
+            self._known[units] = self._factorised(units)
+        return self._known[units]
+
+    def _factorised(self, units: float) -> list[Factor]:
         substeps, factors = units * self._count, []
         whole = math.floor(substeps)
         if whole != substeps:

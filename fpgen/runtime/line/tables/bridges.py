@@ -33,7 +33,7 @@ from fpgen.runtime.line.tables.starts import (
 )
 from fpgen.runtime.line.tables.steps import StepLaw, StepTable
 
-_WORTH_A_TABLE = 10_000
+_WORTH_A_TABLE = 100_000
 """A step's table costs about as much as this many draws from shared elements."""
 _MOST_PIECES = 1_000
 _FLAT = np.zeros((2, 3))
