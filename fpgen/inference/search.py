@@ -89,7 +89,6 @@ class _Search:
         self._cost, self._point, size = cost, cost.best, cost.best.size
         self._fraction = step_fraction(cost)
         self._steps = np.where(self._point == 0, 1e-7, 3e-3 * np.abs(self._point))
-        self._boldness = np.ones(size)
         self._on_bound, self._on_edge = np.zeros(size, bool), np.zeros(size, bool)
         self._free, self._guess = np.zeros(size, bool), np.empty((0, size))
 
@@ -211,7 +210,7 @@ class _Search:
         point, errors = self._point, 2 * self._steps / self._fraction
         down = np.maximum(np.where(point > 0, 0.75, 3.0) * np.abs(point), errors)
         up = np.maximum(np.where(point < 0, 0.75, 3.0) * np.abs(point), errors)
-        return point - self._boldness * down, point + self._boldness * up
+        return point - down, point + up
 
     def _descend(self, model: Quadratic) -> None:
         cost, origin, fraction = self._cost, self._point, self._fraction
@@ -262,8 +261,6 @@ class _Search:
             },
             options={"maxiter": _ITERATIONS_PER_ROUND, "ftol": fraction**2 / 10},
         )
-        margin = np.minimum(self._point - box[0], box[1] - self._point)
-        self._boldness = np.where(margin < 0.01 * (box[1] - box[0]), 4 * self._boldness, 1.0)
         self._pass_through_infinity(origin)
 
     def _pass_through_infinity(self, origin: Array) -> None:
