@@ -23,7 +23,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """A maximum-likelihood fit. Printing it gives a table."""
+    """What `Solver.fit` and `fpgen.maximize` return. Printing it gives a table.
+
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> states = [0.0, 0.4, 0.1, -0.5, -0.2]
+        >>> fit = solver.fit(range(5), states, start={"sigma": 1.0}, fixed={"beta": 1.0})
+        >>> fit.converged, round(fit.params["sigma"], 2), fit.covariance.shape
+        (True, 0.51, (1, 1))
+        >>> fit.residuals().round(1)
+        array([ nan,  1.2, -0.1, -1.6, -0. ])
+    """
 
     params: dict[str, float]
     """Every parameter, the fixed ones too, and any unknown noise of the observations."""
@@ -34,7 +44,9 @@ class Fit:
     the search found no maximum.
     """
     loglik: float
+    """At the estimates."""
     converged: bool
+    """Whether the search found a single maximum."""
     message: str
     """How the search ended, and what to do if it ended badly."""
     process: Any
@@ -50,10 +62,17 @@ class Fit:
         return 2 * len(self.stderr) - 2 * self.loglik
 
     def residuals(self, rng: Any = 0) -> Array:
-        """The normal score of each observation given those before it, in the shape of the data.
+        """The normal score of each observation, given those before it.
 
-        Under the model they are independent and standard normal. A gap has NaN, and so has the
-        state on which a series is conditioned. `rng` spreads out counts and absorbed states.
+        If the model is right, they are independent and standard normal.
+
+        Args:
+            rng: A seed or a numpy `Generator`. The score of a count, or of an absorbed state, is
+                drawn from the range that its probability covers.
+
+        Returns:
+            An array in the shape of the data. A gap has NaN, and so has the state on which a
+            series is conditioned.
         """
         from fpgen.inference.residuals import step_scores
 

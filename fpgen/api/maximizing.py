@@ -25,12 +25,22 @@ def maximize(
 ) -> Fit:
     """Maximise `loglik(**parameters)` from the guess `start`, with standard errors.
 
-    Parameters in `fixed` keep their values, and `bounds` maps a name to `(lower, upper)`. The
-    search steps back from a point where `loglik` is not finite, or where it raises an `FpgenError`,
-    a `ValueError` or an `ArithmeticError`. The result's `process` is None.
+    The search steps back from a point where `loglik` is not finite, or where it raises an
+    `FpgenError`, a `ValueError` or an `ArithmeticError`.
 
-    >>> maximize(lambda mean: -((mean - 3) ** 2) / 2, {"mean": 0.0}).converged
-    True
+    Args:
+        loglik: Takes every parameter by keyword, and returns one number that is smooth to 1e-4.
+        start: A first guess of each parameter that is to be fitted, by name.
+        fixed: The values of the other parameters. A name that is also in `start` is fixed.
+        bounds: `(lower, upper)` for any parameter, with None for an open end.
+
+    Returns:
+        A `Fit` whose `process` is None. If it did not converge, there is also a warning.
+
+    Examples:
+        >>> fit = fpgen.maximize(lambda mean: -2 * (mean - 3) ** 2, {"mean": 0.0})
+        >>> round(fit.params["mean"], 3), round(fit.stderr["mean"], 3)
+        (3.0, 0.5)
     """
     given, held, limits = _named("start", start), _named("fixed", fixed), _named("bounds", bounds)
     for name, value in held.items():

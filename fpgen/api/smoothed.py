@@ -25,6 +25,13 @@ class Smoothed:
     """The law of a hidden path at `times`, given all of the data.
 
     Results have the shape of the data, with time on the last axis.
+
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> seen = fpgen.Gaussian([0.9, np.nan, 0.2], sd=0.1)
+        >>> path = solver(beta=1.0, sigma=1.0).smooth([1, 2, 3], seen, x0=1.0, t0=0.0)
+        >>> path.icdf([0.05, 0.95]).shape, path.sample(100, rng=0).shape
+        ((2, 3), (100, 3))
     """
 
     def __init__(
@@ -50,15 +57,19 @@ class Smoothed:
         return self._series.times.copy()
 
     def mean(self) -> Array:
-        """At each time."""
+        """The mean of the state at each time."""
         return self._shaped([path.mean for path in self._each])
 
     def variance(self) -> Array:
-        """At each time."""
+        """The variance of the state at each time."""
         return self._shaped([path.variance for path in self._each])
 
     def icdf(self, q: ArrayLike) -> Array:
-        """Quantiles at each time, with the axes of `q` first: `low, high = icdf([0.05, 0.95])`."""
+        """Quantiles of the state at each time, as in `low, high = icdf([0.05, 0.95])`.
+
+        Args:
+            q: Probabilities strictly between 0 and 1. Their axes come first in the result.
+        """
         shares = as_probabilities("q", q)
         if not ((shares > 0) & (shares < 1)).all():
             raise InputError(
@@ -70,7 +81,12 @@ class Smoothed:
         return self._shaped(each)
 
     def sample(self, n: int, rng: Any = None) -> Array:
-        """`n` whole paths, with their joint law, on a first axis."""
+        """Whole paths, with their joint law.
+
+        Args:
+            n: How many. They lie along the first axis of the result.
+            rng: A seed or a numpy `Generator`.
+        """
         count = as_count("n", n, len(self._each) * self._series.times.size)
         generator = as_generator(rng)
         return self._shaped([path.sample(count, generator) for path in self._each])

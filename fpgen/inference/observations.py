@@ -76,9 +76,18 @@ class Observations(abc.ABC):
 
 
 class Binomial(Observations):
-    """`counts[..., i]` copies of an allele in a sample of `sizes[..., i]`, at the hidden frequency.
+    """Copies of an allele in samples that are drawn at the hidden frequency.
 
-    `sizes` is broadcast to the shape of `counts`. A NaN in either, or a size of 0, is a gap.
+    Args:
+        counts: The copies, of the shape (..., len(times)). Leading axes are independent series.
+        sizes: The chromosomes in each sample, broadcast to that shape. A size of 0, or a NaN in
+            either argument, is a gap.
+
+    Examples:
+        >>> from fpgen.generated.wright_fisher import solver
+        >>> samples = fpgen.Binomial(counts=[2, 9, 14], sizes=[20, 24, 20])
+        >>> round(solver(gamma=3.0).loglik([0.2, 0.5, 0.7], samples, x0=0.05, t0=0.0), 3)
+        -8.907
     """
 
     _is_discrete = True
@@ -126,10 +135,18 @@ class Binomial(Observations):
 
 
 class Gaussian(Observations):
-    """`values[..., i]` is the hidden state plus normal noise of standard deviation `sd`.
+    """Measurements of the hidden state, with normal noise.
 
-    `sd` is broadcast to the shape of `values`. Or it is a name, such as "noise", which `fit` then
-    treats as one more parameter. A value of NaN is a gap.
+    Args:
+        values: Of the shape (..., len(times)). Leading axes are independent series. NaN is a gap.
+        sd: The standard deviation of the noise, broadcast to that shape. Or a name, such as
+            "noise", which `Solver.fit` then treats as one more parameter.
+
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> seen = fpgen.Gaussian([0.9, np.nan, 0.2], sd=0.1)
+        >>> round(solver(beta=1.0, sigma=1.0).loglik([1, 2, 3], seen, x0=1.0, t0=0.0), 3)
+        -1.411
     """
 
     def __init__(self, values: ArrayLike, sd: ArrayLike | str) -> None:
@@ -172,9 +189,17 @@ class Gaussian(Observations):
 
 
 class Poisson(Observations):
-    """`counts[..., i]` events, whose mean is `exposure[..., i]` times the hidden state.
+    """Counts of events, whose mean is the hidden state times an exposure.
 
-    `exposure` is broadcast to the shape of `counts`. A NaN, or an exposure of 0, is a gap.
+    Args:
+        counts: Of the shape (..., len(times)). Leading axes are independent series. NaN is a gap.
+        exposure: Such as the length of each watch, broadcast to that shape. 0 or NaN is a gap.
+
+    Examples:
+        >>> from fpgen.generated.cir import solver
+        >>> events = fpgen.Poisson([12], exposure=3)
+        >>> round(solver(kappa=2, theta=5, sigma=1).loglik([50], events, x0=5, t0=0), 3)
+        -2.595
     """
 
     _is_discrete = True
@@ -220,13 +245,18 @@ class Poisson(Observations):
 
 
 class Observed(Observations):
-    """`values[..., i]` has the log density, or log probability, `logpdf(value, x)` at the state x.
+    """Values with any law that depends on the hidden state.
 
-    `logpdf` is called with one number and a 1-D array of states, and returns an array like it.
-    It may have kinks and jumps, and be -inf. A value of NaN is a gap.
+    Args:
+        values: Of the shape (..., len(times)). Leading axes are independent series. NaN is a gap.
+        logpdf: `logpdf(value, x)` is the log density, or log probability, of one value at each of
+            a 1-D array of states. It may have kinks and jumps, and be -inf.
 
-    >>> Observed([0.3, 1.2], lambda value, x: -abs(value - x) - math.log(2))
-    <Observed observations at 2 times>
+    Examples:
+        >>> from fpgen.generated.ornstein_uhlenbeck import solver
+        >>> laplace = fpgen.Observed([0.3, 1.2], lambda value, x: -abs(value - x) - np.log(2))
+        >>> round(solver(beta=1.0, sigma=1.0).loglik([1, 2], laplace, x0=0.0, t0=0.0), 3)
+        -2.876
     """
 
     _is_smooth = False
