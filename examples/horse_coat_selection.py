@@ -49,12 +49,12 @@ drop = fit.loglik - surface(np.log(s1), balance).T
 best_s1, best_s2 = fit.params["s1"], fit.params["s2"]
 
 figure, (history, contours) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
-times = np.linspace(0, GENERATIONS[-1], 67)
-paths = fit.process.paths(ORIGIN["x0"], times, 1000, rng=0)
-history.plot(times, paths[paths[:, -1] > 0.01][:15].T, "C0", lw=0.7, alpha=0.5)
-history.vlines(GENERATIONS, *stats.beta.interval(0.95, COUNTS + 0.5, SIZES - COUNTS + 0.5), "k")
-history.plot(GENERATIONS, COUNTS / SIZES, "ko")
-history.set(xlabel="generation", ylabel="frequency", title="Samples, and fitted paths that survive")
+# A sample of size 0 is no observation, so it shows the path between the real samples.
+times = np.union1d(np.arange(0, GENERATIONS[-1], 60), GENERATIONS)
+counts, sizes = np.zeros((2, times.size))
+counts[np.isin(times, GENERATIONS)], sizes[np.isin(times, GENERATIONS)] = COUNTS, SIZES
+fit.process.smooth(times, fpgen.Binomial(counts, sizes), tol=1e-3, **ORIGIN).plot(history)
+history.set(xlabel="generation", ylabel="frequency", title="The frequency, given the samples")
 
 filled = contours.contourf(s1, balance, drop.clip(0), np.arange(9), cmap="Blues_r", extend="max")
 figure.colorbar(filled, label="log-likelihood below the maximum")
