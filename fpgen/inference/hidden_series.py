@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class HiddenSeries:
         kind, (values, settings) = type(data).__name__, data._columns
         _check_request(kernels, kind, self.times.size, values.shape, x0)
         self.shape: tuple[int, ...] = values.shape[:-1]
-        self._start = Distribution("x0", x0) if is_distribution(x0) else _points(x0, self.shape)
+        self._start = _distribution(x0) if is_distribution(x0) else _points(x0, self.shape)
         self._t0 = float(self.times[0]) if t0 is None else as_number("t0", t0)
         if self._t0 > self.times[0]:
             raise InputError(
@@ -202,6 +203,19 @@ def _check_request(
             f"{kind} data hide the path, so its start is needed. Pass x0, a number or a "
             "distribution such as scipy.stats.uniform(0, 1), and its time t0."
         )
+
+
+def _distribution(x0: Any) -> Distribution:
+    if not hasattr(x0, "atoms"):
+        return Distribution("x0", x0)
+    if x0.absorbed:
+        raise InputError(
+            f"x0={x0!r} has a mass of {x0.absorbed:.3g} on an absorbing wall, but a start needs a "
+            "density. Pass that law's own start as x0, and its time as t0."
+        )
+    # A `Law` has all of scipy's names but one.
+    members = {name: getattr(x0, name) for name in ("logpdf", "cdf", "sf", "ppf", "isf")}
+    return Distribution("x0", SimpleNamespace(support=lambda: x0.icdf([0, 1]), **members))
 
 
 def _points(x0: Any, shape: tuple[int, ...]) -> Array:

@@ -3,7 +3,7 @@
 import closed_forms as exact
 import numpy as np
 import pytest
-from declared import GENETIC_DRIFT, UNIT, ou, ready, solver_of, wright_fisher
+from declared import GENETIC_DRIFT, UNIT, cir, ou, ready, solver_of, wright_fisher
 from exact_filters import allele_log_moment
 from scipy import integrate, stats
 
@@ -41,6 +41,18 @@ def test_a_stationary_start_gives_beta_binomial_counts(theta, count):
     process = solver_of("m*(1 - 2*x)", GENETIC_DRIFT, UNIT)(m=theta / 2)
     found = process.loglik([0.7], fpgen.Binomial([count], [20]), x0=stats.beta(theta, theta), t0=0)
     assert found == pytest.approx(stats.betabinom.logpmf(count, 20, theta, theta), abs=3e-6)
+
+
+def test_a_law_is_a_start():
+    """The stationary law of CIR is gamma, so a count is negative binomial."""
+    process, events = cir(0.1, 0.1, 0.5), fpgen.Poisson([2], 3)
+    found = process.loglik([1], events, x0=process.stationary(), t0=0)
+    assert found == pytest.approx(stats.nbinom.logpmf(2, 0.08, 0.8 / 3.8), abs=1e-6)
+    found = ou().loglik([1], fpgen.Gaussian([1], 0.5), x0=ou().transition(2, 0.5), t0=0.5)
+    mean, sd = exact.ou_moments(2, 1, 1)
+    assert found == pytest.approx(stats.norm.logpdf(1, mean, np.hypot(sd, 0.5)), abs=2e-6)
+    with pytest.raises(fpgen.InputError, match="on an absorbing wall"):
+        wright_fisher(0).loglik([1], events, x0=wright_fisher(0).transition(0.3, 1))
 
 
 def test_atoms_take_part():
