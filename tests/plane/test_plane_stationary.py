@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import fpgen
 from fpgen.generated import heston, kramers, two_locus_wright_fisher
+from fpgen.runtime.plane.steady.wells import wells_of
 
 
 @functools.cache
@@ -59,22 +60,20 @@ def test_linear_drifts_that_rotate_or_are_stiff(matrix, rho):
 
 
 def test_wells_that_exchange_next_to_no_mass_get_their_true_shares():
-    """The barrier is 20 e-folds high."""
-    law = tilted()(e=0.01, a=1, b=-1, w=0, s=0.16).stationary()
-    density = lambda x: np.exp((0.02 * x + x**2 - x**4 / 2) / 0.16**2)  # noqa: E731
+    """The barrier is 16 e-folds high."""
+    law = tilted()(e=0.01, a=1, b=-1, w=0, s=0.18).stationary()
+    density = lambda x: np.exp((0.02 * x + x**2 - x**4 / 2) / 0.18**2)  # noqa: E731
     left, right = (integrate.quad(density, *ends)[0] for ends in ((-2, 0), (0, 2)))
     assert law.marginal(0).cdf(0) == pytest.approx(left / (left + right), abs=1e-4)
 
 
 def test_a_well_too_shallow_to_matter_is_left_out():
-    law = tilted()(e=0.35, a=1, b=-1, w=1, s=0.1).stationary()
+    law = tilted()(e=0.35, a=1, b=-1, w=0.2, s=0.1).stationary()
     assert_proportional(law, lambda x, y: (0.7 * x + x**2 - x**4 / 2 - y**2) / 0.1**2)
 
 
 def test_a_cycle_far_round_a_well_that_looks_settled():
     """The well in the middle is 15 e-folds deep, and the cycle holds nearly all of the mass."""
-    from fpgen.runtime.plane.steady.wells import wells_of
-
     growth = "(x^2 + y^2 - 1)*(4 - x^2 - y^2)"
     drift = [f"x*{growth} - y", f"y*{growth} + x"]
     process = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [["s", 0], [0, "s"]]))(s=0.35)

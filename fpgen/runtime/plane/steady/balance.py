@@ -36,6 +36,7 @@ class BalanceControl(NamedTuple):
     first_barrier: float = 30.0  # it leaves out wells that are known to lie behind a higher one
     most_rounds: int = 60  # for one effort, each with a factorisation
     most_entries: float = 5e6  # of the operator; the factors of more take gigabytes
+    most_ripple: float = 0.5  # of the mass; with more, a solution says nothing of where it lies
     strip: float = 0.05  # the share of the window, at an open end, by which a tail is judged
     crowded: float = 3e-4  # with more mass than this in a strip, the window is doubled
     widest: float = 1e5  # times the first window, beyond which a law counts as spreading for ever
@@ -101,6 +102,9 @@ class Balance:
             effort = replace(asked, tail=tail)
             meshes = meshes_on(problem, edges, effort.degree, problem.t0)
             masses = self._masses_on(meshes)
+            if not np.abs(masses).sum() < 1 + _BALANCE.most_ripple:
+                edges = [np.union1d(mesh.edges, mesh.edges[:-1] + mesh.halves) for mesh in meshes]
+                continue
             strips = [_in_strips(mesh, masses, k) for k, mesh in enumerate(meshes)]
             if (wider := self._doubled(meshes, masses, strips)) is not None:
                 edges = wider
@@ -156,7 +160,7 @@ class Balance:
         try:
             return balanced(matrix, nodes.ravel(), pins).reshape(shape)
         except RuntimeError:  # the factors are singular
-            raise self._problem.no_density() from None
+            raise self._problem.failure("its noise is too weak to spread it over a grid") from None
 
     def _doubled(self, meshes: Meshes, masses: Array, strips: list[Array]) -> list[Array] | None:
         """Edges across a wider window, if the law presses hard against an open end."""

@@ -2,14 +2,16 @@
 
 Both components of the velocity change sign in a cell that holds an equilibrium. Such cells are
 found on a grid that spans every scale, and are then halved until they are points. Signs alone
-decide, so a kink or a wall needs no special care.
+decide, so a kink or a wall needs no special care. Where the two curves of zeros run side by side,
+as in a narrow bent valley, too many cells qualify, and Newton's method finds the crossings.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.arrays import Array, Indices, Mask
 from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 
@@ -17,14 +19,22 @@ class SearchControl(NamedTuple):
     ratio: float = 1.12  # of the distances of neighbouring lines, from zero, a wall or a centre
     nearest: float = 1e-3  # the least of those distances
     even_lines: int = 97  # between two walls
-    halvings: int = 60  # enough for a float
-    shaping: int = 12  # a cell that was halved so often shows the Jacobian, above rounding
-    most_cells: int = 2_000  # a whole curve of equilibria is thinned out to these
+    tiny: int = 30  # lines at halves of the nearest distance, for a law in very small units
+    halvings: int = 22  # of a cell; with more, rounding could lose the signs
+    same: float = 0.01  # in widths of the law: nearer equilibria count as one
+    most_starts: int = 1_000  # of Newton's method
+    newton_steps: int = 40  # from far out, each gains only a fixed factor
+    most_cells: int = 150  # a whole curve of equilibria is thinned out to these
     askew: float = 0.9173  # keeps the lines off round numbers, at which a drift is apt to vanish
 
 
 _SEARCH = SearchControl()
-_CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
+_CORNERS = np.array([[0, 1, 1, 0], [0, 0, 1, 1]])
+_PARTS = np.add.outer(np.arange(-1, 3), 1j * np.arange(-1, 3)).ravel()
+"""The quarters of a cell and their neighbours, since a curve may pass between two corners."""
+_ROUND_THE_CENTRE = np.append(np.geomspace(1e-3, 0.5, 10), np.geomspace(1.0, 3e3, 72))
+"""In widths of the law."""
+_MOST_BISECTIONS = 60
 
 
 class Equilibria(NamedTuple):
@@ -48,7 +58,8 @@ def survey_lines(flow: PlaneFlow, centre: Array, widths: Array) -> list[Array]:
     for k, (lower, upper) in enumerate(flow.walls.tolist()):
         count = np.log(flow.furthest[k] / _SEARCH.nearest) / np.log(_SEARCH.ratio)
         sizes = _SEARCH.askew * np.geomspace(_SEARCH.nearest, flow.furthest[k], int(count))
-        near = _SEARCH.askew * widths[k] * np.append(sizes[:70:7], sizes[70:130])
+        near = _SEARCH.askew * widths[k] * _ROUND_THE_CENTRE
+        sizes = np.append(sizes, sizes[0] / 2.0 ** np.arange(1, _SEARCH.tiny))
         w = np.concatenate([-sizes, sizes, centre[k] - near, centre[k] + near])
         w = w[np.abs(w) < flow.furthest[k]]
         if np.isfinite(upper - lower):
@@ -69,10 +80,10 @@ def _where_defined(flow: PlaneFlow, lines: list[Array]) -> list[Array]:
     return [each[np.abs(each) < max(reach, np.sort(np.abs(each))[1] * 1.01)] for each in lines]
 
 
-def _is_rising(flow: PlaneFlow, w: Array) -> Mask:
+def _is_rising(flow: PlaneFlow, w: Array, u: Array | None = None) -> Mask:
     """For each component. One that vanishes holds nothing, so it counts as leading away, unless a
     wall absorbs: noise alone then carries everything into that wall."""
-    u = flow.velocity(w)
+    u = flow.velocity(w) if u is None else u
     return np.asarray(
         np.where(
             u == 0,
@@ -83,44 +94,80 @@ def _is_rising(flow: PlaneFlow, w: Array) -> Mask:
 
 
 def equilibria_of(flow: PlaneFlow, lines: list[Array]) -> Equilibria:
+    def places(counted: Array) -> Array:
+        """From positions that are counted in lines, which halving does not round."""
+        return np.array([np.interp(counted[k], range(lines[k].size), lines[k]) for k in range(2)])
+
     rising = _is_rising(flow, np.array(np.meshgrid(*lines, indexing="ij")))
-    corners = np.array(
-        [rising[:, :-1, :-1], rising[:, 1:, :-1], rising[:, :-1, 1:], rising[:, 1:, 1:]]
-    )
-    i, j = np.nonzero((corners.any(axis=0) & ~corners.all(axis=0)).all(axis=0))
-    lower = np.array([lines[0][i], lines[1][j]])
-    size = np.array([np.diff(lines[0])[i], np.diff(lines[1])[j]])
-    shape = size
-    for halvings in range(_SEARCH.halvings):
-        every = lower.shape[1] // _SEARCH.most_cells + 1
-        if halvings == _SEARCH.shaping:
-            shape = size
-        # Halving stops short of rounding, in which the signs would be lost.
-        halves = np.where(size > 1e-9 * np.abs(lower), size / 2, size)
-        lower = (lower[..., None] + (size - halves)[..., None] * _CORNERS[:, None])[:, ::every]
-        size, shape = (np.repeat(each[:, ::every], 4, axis=1) for each in (halves, shape))
-        lower = lower.reshape(2, -1)
-        rising = _is_rising(flow, lower[..., None] + size[..., None] * _CORNERS[:, None])
-        kept = np.flatnonzero((rising.any(axis=-1) & ~rising.all(axis=-1)).all(axis=0))
-        kept = kept[np.unique(lower[0, kept] + 1j * lower[1, kept], return_index=True)[1]]
-        lower, size, shape = lower[:, kept], size[:, kept], shape[:, kept]
-    cells = np.array(
-        [np.interp(lower[k], each, np.arange(each.size)) for k, each in enumerate(lines)]
-    )
-    distinct = np.unique(np.round(2 * cells), axis=1, return_index=True)[1]
-    return _classified(flow, (lower + size / 2)[:, distinct], shape[:, distinct])
+    corners = sliding_window_view(rising, (2, 2), axis=(1, 2))
+    changes = corners.any(axis=(3, 4)) & ~corners.all(axis=(3, 4))
+    cells, size = np.array(np.nonzero(changes.all(axis=0)), dtype=np.float64), 1.0
+    starts = cells[:, :: cells.shape[1] // _SEARCH.most_starts + 1]
+    roots = _roots(flow, places(starts + 0.5), places(starts + 1) - places(starts))
+    for _ in range(_SEARCH.halvings):
+        size /= 2
+        parts = np.unique((cells[0] + 1j * cells[1])[:, None] + size * _PARTS)
+        cells = np.array([parts.real, parts.imag])
+        cells = cells[:, _promising(flow, places(cells[..., None] + size * _CORNERS[:, None]))]
+    points = np.hstack([roots, flow.inside(places(cells + size / 2))])
+    return _classified(flow, *apart(flow, points, _SEARCH.same))
 
 
-def _classified(flow: PlaneFlow, points: Array, steps: Array) -> Equilibria:
-    (a, c), (b, d) = (
-        (flow.velocity(points + step) - flow.velocity(points - step)) / steps[k]
-        for k, step in enumerate(steps * np.eye(2)[..., None])
+def _jacobian(flow: PlaneFlow, w: Array, steps: Array) -> Array:
+    """By the coordinate that moves, and then by component."""
+    shifts = steps * np.eye(2)[..., None]
+    return np.array([flow.velocity(w + h) - flow.velocity(w - h) for h in shifts]) / (
+        2 * steps[:, None]
     )
+
+
+def _roots(flow: PlaneFlow, w: Array, sizes: Array) -> Array:
+    """Those that Newton's method finds from cells of these sizes."""
+    roots = []
+    with np.errstate(all="ignore"):
+        for _ in range(_SEARCH.newton_steps):
+            scale = np.abs(w).max(axis=0) + 1e-20
+            (a, c), (b, d) = _jacobian(flow, w, 1e-7 * (np.abs(w) + np.minimum(sizes, scale)))
+            first, second = flow.velocity(w)
+            step = np.array([b * second - d * first, c * first - a * second]) / (a * d - b * c)
+            is_root, w = (np.abs(step) < 1e-10 * scale).all(axis=0), w + step
+            is_inside = ((flow.inside(w) == w) & (np.abs(w.T) < flow.furthest).T).all(axis=0)
+            roots.append(w[:, is_root & is_inside])
+            w, sizes = w[:, is_inside & ~is_root], sizes[:, is_inside & ~is_root]
+    return np.hstack(roots)
+
+
+def apart(flow: PlaneFlow, points: Array, distance: float) -> tuple[Array, Array]:
+    """The points that lie so many widths of the law from all earlier ones, and those widths."""
+    kept: list[Array] = []
+    while points.size:
+        kept += [points[:, 0], flow.widths(points[:, 0])]
+        gaps = np.abs(points - points[:, :1]) / kept[-1][:, None]
+        points = points[:, gaps.max(axis=0) > distance]
+    return np.reshape(kept[::2], (-1, 2)).T, np.reshape(kept[1::2], (-1, 2)).T
+
+
+def _promising(flow: PlaneFlow, corners: Array) -> Indices:
+    """The cells in which both signs change. If there are too many, those round which the
+    velocity turns are thinned out apart from the rest, so that no lone equilibrium is lost."""
+    u = flow.velocity(corners)
+    rising = _is_rising(flow, corners, u)
+    kept = np.flatnonzero((rising.any(axis=-1) & ~rising.all(axis=-1)).all(axis=0))
+    (first, second), (next_first, next_second) = u[:, kept], np.roll(u[:, kept], 1, axis=-1)
+    with np.errstate(all="ignore"):
+        turns = first * next_second - second * next_first
+    encloses = (turns >= 0).all(axis=1) | (turns <= 0).all(axis=1)
+    groups = kept[encloses], kept[~encloses]
+    return np.concatenate([each[:: each.size // _SEARCH.most_cells + 1] for each in groups])
+
+
+def _classified(flow: PlaneFlow, points: Array, widths: Array) -> Equilibria:
+    (a, c), (b, d) = _jacobian(flow, points, 3 * _SEARCH.same * widths)
     # Along a curve of equilibria the determinant is zero, but for the error of the differences.
     is_saddle = a * d - b * c < -1e-3 * (np.abs(a * d) + np.abs(b * c))
     gaps = np.abs(points[..., None] - flow.walls[:, None])
     for side in range(2):
-        points = np.where(gaps[..., side] < steps, flow.walls[:, side, None], points)
+        points = np.where(gaps[..., side] < 1e-6 * widths, flow.walls[:, side, None], points)
     return Equilibria(flow.inside(points), ~is_saddle & (a + d < 0), ~is_saddle & (a + d > 0))
 
 
@@ -138,7 +185,7 @@ def rim_of(flow: PlaneFlow, lines: list[Array]) -> Rim:
     for k, side in np.argwhere(np.isinf(flow.walls)).tolist():
         end = w[:, w[k] == lines[k][-side]]
         outward.append(bool((_is_rising(flow, end)[k] == side).all()))
-    for _ in range(_SEARCH.halvings):
+    for _ in range(_MOST_BISECTIONS):
         rightward, upward = _is_rising(flow, w)
         quarters = np.diff(2 * ~upward + (rightward != upward)) % 4
         # Where both signs change at once, the direction of the turn is not known yet.

@@ -6,9 +6,8 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
-from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.base.jit import compiled
 from fpgen.runtime.plane.model.axis import inner_walls
 from fpgen.runtime.plane.model.handle import (
@@ -54,43 +53,59 @@ class PlaneFlow:
         u, gaps = self.rows(w)[VELOCITY : VELOCITY + 2], self.inside(w) - w
         return np.where(gaps == 0, u, np.sign(gaps) * np.fmax(np.abs(u), np.abs(gaps)))
 
+    def has_noise(self, lines: list[Array]) -> bool:
+        """Anywhere on a coarse part of this grid."""
+        w = np.array(np.meshgrid(lines[0][::5], lines[1][::5]))
+        return bool(self.rows(w)[DIFFUSIVITY : DIFFUSIVITY + 2].any())
+
     def free_velocity(self, point: Array) -> Array:
         """At one point between the walls."""
         return _rows(self._handle, point.reshape(2, 1))[VELOCITY : VELOCITY + 2, 0]
 
     def widths(self, centre: Array) -> Array:
         """Roughly, the widths of a law that the flow holds about this point."""
-        widths, times = np.full(2, math.nan), np.full(2, math.nan)
-        for k in range(2):
-            w = centre[:, None, None] + np.eye(2)[k, :, None, None] * np.outer([-1, 1], _SCALES)
-            rows, is_beyond = self.rows(w), (w[k] < self.walls[k, 0]) | (w[k] > self.walls[k, 1])
-            spread = rows[DIFFUSIVITY + k]
-            pull = np.cumsum(np.diff(w[k], prepend=centre[k]) * -rows[VELOCITY + k], axis=1)
-            ends = ((np.abs(pull) > spread) & (spread > 0)) | is_beyond
-            # Next to a wall the pull is singular, and says nothing of the law's width.
-            ends &= is_beyond | (np.abs(w[k][..., None] - self.walls[k]).min(axis=-1) > 2 * _SCALES)
-            if (both := np.logical_or.accumulate(ends, axis=1).all(axis=0)).any():
-                first = int(np.argmax(both))
-                if spread[:, first].max() > 0:
-                    widths[k], times[k] = (
-                        _SCALES[first],
-                        _SCALES[first] ** 2 / spread[:, first].max(),
-                    )
+        widths = np.array([self._own_width(centre, k) for k in range(2)])
         for k in np.flatnonzero(np.isnan(widths) & np.isfinite(widths[::-1])).tolist():
-            # It gets its width from the other coordinate, in the time that this takes to relax.
-            w = centre[:, None] + np.eye(2)[1 - k, :, None] * widths[1 - k] * [-1, 0, 1]
-            widths[k] = np.ptp(self.rows(w)[VELOCITY + k]) * times[1 - k] / 4
+            widths[k] = self._fed_width(centre, k, widths[1 - k])
         return np.fmin(np.where(widths > 0, widths, 1.0), np.diff(self.walls)[:, 0] / 4)
+
+    def _along(self, centre: Array, index: int) -> Array:
+        """Points at every scale, to the two sides along one axis."""
+        return centre[:, None, None] + np.eye(2)[index, :, None, None] * np.outer([-1, 1], _SCALES)
+
+    def _own_width(self, centre: Array, index: int) -> float:
+        """At which the flow along an axis has outweighed that coordinate's own noise, or NaN."""
+        w, walls = self._along(centre, index), self.walls[index]
+        rows, line = self.rows(w), w[index]
+        pull = np.cumsum(np.diff(line, prepend=centre[index]) * rows[VELOCITY + index], axis=1)
+        # Next to a wall the pull is singular, and says nothing of the law's width.
+        is_clear = np.abs(line[..., None] - walls).min(axis=-1) > 2 * _SCALES
+        ends = (np.abs(pull) > rows[DIFFUSIVITY + index]) & is_clear
+        if not rows[DIFFUSIVITY + index, :, 0].any():
+            return math.nan
+        return _first_scale(ends | (line < walls[0]) | (line > walls[1]))
+
+    def _fed_width(self, centre: Array, index: int, other: float) -> float:
+        """At which a coordinate that the other one pushes is held, by its drift or the other's."""
+        across = centre[:, None] + np.eye(2)[1 - index, :, None] * other * [-1, 0, 1]
+        u = self.rows(across)[VELOCITY : VELOCITY + 2]
+        push = np.ptp(u[index]) / 2
+        pulls = np.abs(
+            self.rows(self._along(centre, index))[VELOCITY : VELOCITY + 2] - u[:, 1, None, None]
+        )
+        return _first_scale((pulls[index] > push) | (pulls[1 - index] * _SCALES > push * other))
 
     def covariance(self, centre: Array) -> Array | None:
         """Of the linear flow that is like this one about a point. None if that holds no law."""
         steps = np.diag(self.widths(centre))
         above, below = (self.rows(centre[:, None] + sign * steps) for sign in (1, -1))
         jacobian = (above - below)[VELOCITY : VELOCITY + 2] / (2 * np.diag(steps))
-        if not (np.trace(jacobian) < 0 and np.linalg.det(jacobian) > 0):
+        trace, determinant = np.trace(jacobian), np.linalg.det(jacobian)
+        if not (trace < 0 and determinant > 0):
             return None
         tensor = self.rows(centre[:, None])[[[DIFFUSIVITY, CROSS], [CROSS, DIFFUSIVITY + 1]], 0]
-        return np.asarray(solve_continuous_lyapunov(jacobian, -2 * tensor))
+        turned = jacobian - trace * np.eye(2)  # Lyapunov's equation has a closed form in the plane
+        return np.asarray(-(tensor + turned @ tensor @ turned.T / determinant) / trace)
 
     def actions(self, points: Array) -> Array:
         """From each point (row) straight to each other: the e-folds that the noise must supply.
@@ -113,6 +128,12 @@ class PlaneFlow:
         with np.errstate(all="ignore"):
             costs = np.sqrt(product(u, u) * product(steps, steps)) - product(u, steps)
         return np.where(np.isnan(costs), np.inf, np.maximum(costs, 0.0)).sum(axis=-1) / 2
+
+
+def _first_scale(ends: Mask) -> float:
+    """By which both sides have ended."""
+    both = np.logical_or.accumulate(ends, axis=1).all(axis=0)
+    return float(_SCALES[np.argmax(both)]) if both.any() else math.nan
 
 
 @compiled

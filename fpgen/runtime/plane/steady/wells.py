@@ -15,7 +15,13 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.plane.model.bound import PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
 from fpgen.runtime.plane.steady.cycles import cycles_round
-from fpgen.runtime.plane.steady.equilibria import Equilibria, equilibria_of, rim_of, survey_lines
+from fpgen.runtime.plane.steady.equilibria import (
+    Equilibria,
+    apart,
+    equilibria_of,
+    rim_of,
+    survey_lines,
+)
 from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 _MOST_WELLS = 60
@@ -43,6 +49,10 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
     coordinates = Coordinates(model.geometry(0.0, 1.0).axes)
     flow = PlaneFlow(model.handle(coordinates), stuck, drains)
     lines = survey_lines(flow, np.zeros(2), np.ones(2))
+    if not flow.has_noise(lines):
+        raise ModelError(
+            f"{model!r} has no noise, so it has no stationary density. Check the parameters."
+        )
     found = equilibria_of(flow, lines)
     if found.points.size:  # again, on the scale of the law itself
         centre = found.points[:, np.argmax(found.is_sink)]
@@ -54,6 +64,11 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
             model,
             "its mass spreads or drifts away for ever, even if a well holds it for a while, since "
             "in some direction no drift brings it back",
+        )
+    if not found.points.size:
+        raise AccuracyError(
+            f"The drift of {model!r} brings its mass back, but no well was found at which it "
+            "gathers. Shift and scale the states, so that the law lies near zero."
         )
     wells = _attractors(model, flow, found)
     passes = found.points[:, ~found.is_sink][:, :_MOST_WELLS]
@@ -68,14 +83,14 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
 
 def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:
     """Rows of w: the sinks, and points on each stable cycle."""
-    sinks = _apart(flow, found.points[:, found.is_sink])
+    sinks = apart(flow, found.points[:, found.is_sink], 1.0)[0]
     if sinks.shape[1] > _MOST_WELLS:
         raise AccuracyError(
-            f"{model!r} has {sinks.shape[1]} wells or more, which is too many for its stationary "
+            f"{model!r} has {sinks.shape[1]} wells, which is too many for its stationary "
             "law to be found. End the domain at reflecting walls, round the wells that matter."
         )
     wells = list(sinks.T)
-    for centre in np.hstack([sinks, _apart(flow, found.points[:, found.is_source])]).T:
+    for centre in np.hstack([sinks, apart(flow, found.points[:, found.is_source], 1.0)[0]]).T:
         if (cycles := cycles_round(flow, centre, flow.widths(centre), sinks)) is None:
             raise no_law(model, "its mass spirals outward for ever")
         wells += cycles
@@ -83,13 +98,3 @@ def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:
         raise no_law(model, "nothing damps its motion, so the noise spreads its mass for ever")
     # A cycle that slides along a wall is not followed, but it lies round a source.
     return np.transpose(wells) if wells else found.points[:, found.is_source][:, :1]
-
-
-def _apart(flow: PlaneFlow, points: Array) -> Array:
-    """Without those that lie within the width of the law about an earlier one."""
-    kept: list[Array] = []
-    while points.size and len(kept) <= _MOST_WELLS:
-        kept.append(points[:, 0])
-        gaps = np.abs(points - points[:, :1]) / flow.widths(points[:, 0])[:, None]
-        points = points[:, gaps.max(axis=0) > 1]
-    return np.reshape(kept, (-1, 2)).T
