@@ -33,8 +33,24 @@ class OneCoordinate(Process[Model]):
     ) -> Passage:
         """When a path from `x0` at `t0` ends, at an absorbing wall or the level `below` or `above`.
 
-        `until` is the last clock time looked at. A model that depends on time needs it. `tol`
-        (1e-6 by default) bounds the error of probabilities, of the draws and of the log density.
+        Args:
+            x0: The start. It may lie on a reflecting wall.
+            below: A level under the start, at which a path ends.
+            above: The same over the start.
+            t0: The clock time of the start.
+            until: The last clock time looked at. A model that depends on time needs it.
+            tol: Bounds the error of probabilities, of the draws and of the log density. The
+                default is 1e-6.
+
+        Raises:
+            InputError: If a path has nowhere to end, or a level lies on the wrong side.
+            AccuracyError: If `tol` cannot be met.
+
+        Examples:
+            >>> process = fpgen.build(fpgen.Diffusion("x", "v", "1.5"))(v=2.2)
+            >>> passage = process.first_passage(0, below=-1.1, above=1.1)
+            >>> round(passage.probability["upper"], 4), round(passage.mean(), 4)
+            (0.8958, 0.3958)
         """
         return first_passage(self, x0, below, above, t0, until, tol)
 

@@ -33,7 +33,16 @@ _LONG_TAIL = 5.0
 class Passage:
     """When a path ends and at which wall, as `Process.first_passage` returns it.
 
-    Times are clock times. `wall` is "lower", "upper", or None for either.
+    Times are clock times. `wall` is "lower", "upper", or None for either. The functions of a time
+    or a probability take a number or an array, and keep its shape.
+
+    Examples:
+        >>> from fpgen.generated.wright_fisher import solver
+        >>> passage = solver(gamma=0.0).first_passage(0.3)
+        >>> round(passage.probability["upper"], 4), round(passage.mean("upper"), 4)
+        (0.3, 1.6645)
+        >>> passage.cdf([0.0, np.inf], "upper").round(4)
+        array([0. , 0.3])
     """
 
     def __init__(self, solved: LinePassage, t0: float, until: float, origin: Origin) -> None:
@@ -83,7 +92,22 @@ class Passage:
     def sample(
         self, size: int | tuple[int, ...], rng: Any = None
     ) -> tuple[Array, NDArray[np.int64]]:
-        """Independent times and walls. A wall is -1 or 1, or 0 with the time inf for no end."""
+        """Independent times and walls.
+
+        Args:
+            size: A count or a shape.
+            rng: A seed or a numpy Generator.
+
+        Returns:
+            Two arrays of the shape `size`. A wall is -1 for the lower and 1 for the upper. A path
+            that does not end has the time inf and the wall 0.
+
+        Examples:
+            >>> from fpgen.generated.wright_fisher import solver
+            >>> times, walls = solver(gamma=0.0).first_passage(0.3).sample(1000, rng=0)
+            >>> times.shape, np.unique(walls).tolist()
+            ((1000,), [-1, 1])
+        """
         shape = as_shape("size", size, 2)
         times, walls = self._solved.draw(math.prod(shape), as_generator(rng))
         times += self._t0
@@ -99,7 +123,7 @@ class Passage:
         curves = {
             f"{wall} wall, {100 * chance:.3g}%": self.pdf(t, wall)
             for wall, chance in self.probability.items()
-            if chance > plot.HIDDEN_TAIL * likeliest
+            if chance >= plot.HIDDEN_TAIL * likeliest and _side_of(wall) in self._solved.walls
         }
         title = f"{self._solved.model!r}\n{self._origin.description}"
         return plot.passage(t, curves, title, in_logs and self._t0 == 0, ax)

@@ -23,8 +23,18 @@ DRAWS_TO_FRAME_A_PLOT = 20_000
 
 
 class PlaneLaw(Law[PlaneTransition]):
-    """It has a density inside the domain. Each absorbing wall holds an edge, along which the other
+    """The law of two coordinates.
+
+    It has a density inside the domain. Each absorbing wall holds an edge, along which the other
     coordinate goes on, and two such walls meet in a corner.
+
+    An array of states has the two coordinates on its last axis.
+
+    Examples:
+        >>> from fpgen.generated.two_locus_wright_fisher import solver
+        >>> law = solver(h=0.0).transition([0.3, 0.5], 0.5)
+        >>> law.mean().round(2), law.sample(10, rng=0).shape
+        (array([0.3, 0.5]), (10, 2))
     """
 
     _remedies = {
