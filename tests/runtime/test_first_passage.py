@@ -119,6 +119,17 @@ def test_a_price_that_strays_beyond_the_range_of_floats(log_drift):
     assert_promised(passage.logpdf(t), one_level(t, level, -log_drift / 0.2))
 
 
+def test_a_phase_slip_on_a_tilted_washboard():
+    """Stratonovich's formula for the mean time of one period, as one integral."""
+    passage = solver_of("0.5 + sin(x)", "1")().first_passage(0, above=2 * np.pi)
+    y = np.linspace(0, 2 * np.pi, 2001)
+    mean = 4 * np.pi * integrate.simpson(special.i0(4 * np.sin(y / 2)) * np.exp(-y), x=y)
+    mean /= -np.expm1(-2 * np.pi)
+    assert passage.mean() == pytest.approx(mean, rel=1e-6)
+    t = np.geomspace(1e-3, 3e3, 4001)
+    assert integrate.simpson(t * passage.pdf(t), x=t) == pytest.approx(mean, rel=1e-5)
+
+
 def test_a_start_on_a_reflecting_wall():
     """Its path is the size of a free one."""
     process = solver_of("0", "1", HALF_LINE, "reflecting")()

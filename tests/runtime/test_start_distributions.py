@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from declared import assert_distributed_as, cir, ou, solver_of, wright_fisher
-from scipy import stats
+from scipy import integrate, stats
 
 import fpgen
 
@@ -25,6 +25,37 @@ def test_a_start_with_jumps():
     )
     known = stats.norm.cdf(x / 0.2) - stats.norm.cdf((x - 1) / 0.2)
     assert law.pdf(x) == pytest.approx(known, rel=1e-6)
+
+
+def test_a_histogram_with_empty_bins():
+    counts, edges = np.array([0, 1, 3, 0, 0, 2, 5, 0.0]), np.linspace(0, 2, 9)
+    start, x = stats.rv_histogram((counts, edges)), np.linspace(0, 2, 21)
+    law = solver_of("m", "s")(m=0, s=1).transition(start, 0.01)
+    beyond = stats.norm.cdf(-np.abs(x[:, None] - edges) / 0.1)
+    above = x[:, None] > edges
+    shares = np.diff(np.where(above, beyond, -beyond)) + (above[:, :-1] & ~above[:, 1:])
+    assert law.logpdf(x) == pytest.approx(np.log(shares @ counts / 2.75), abs=1e-6)
+    assert law.mean() == pytest.approx(start.mean(), abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [stats.gamma(0.5, 3), stats.triang(0.3, 3), stats.beta(2, 3, 3)])
+def test_a_start_with_a_pole_or_a_zero_inside_the_domain(start):
+    law, x = solver_of("m", "s")(m=0, s=1).transition(start, 0.25), np.array([1.5, 3, 4.2])
+    blurred = lambda r: 2 * r * start.pdf(3 + r * r) * stats.norm.pdf(x, 3 + r * r, 0.5)  # noqa: E731
+    known = integrate.quad_vec(blurred, 0, 4, points=[0.3**0.5, 1], epsabs=1e-13)[0]
+    assert law.pdf(x) == pytest.approx(known, rel=1e-6)
+
+
+def test_a_law_between_moving_walls_goes_on():
+    walls = "-b*(1 - t/3)", "b*(1 - t/3)"
+    model = fpgen.Diffusion("x", "v", "1", domain=walls, boundary="absorbing")
+    process, x = fpgen.build(model)(v=0.5, b=1), [-0.6, 0.1, 0.5]
+    law, direct = (
+        process.transition(process.transition(0, 0.5), 1, t0=0.5),
+        process.transition(0, 1),
+    )
+    assert law.atoms == pytest.approx(direct.atoms, abs=2e-6)
+    assert law.logpdf(x) == pytest.approx(direct.logpdf(x), abs=3e-6)
 
 
 def test_a_uniform_start_between_absorbing_walls():
@@ -59,5 +90,7 @@ def test_a_start_that_does_not_fit_is_refused():
         cir(1, 1, 1).paths(stats.norm(), [0, 1], 100, rng=0)
     with pytest.raises(fpgen.InputError, match="has an atom"):
         ou().transition(wright_fisher(0).transition(0.3, 1), 1)
+    with pytest.raises(fpgen.InputError, match='method="auto"'):
+        ou().transition(ou().transition(0, 1, method="ratio"), 1)
     with pytest.raises(fpgen.InputError, match="discrete"):
         ou().transition(stats.poisson(2), 1)

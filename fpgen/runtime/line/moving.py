@@ -1,5 +1,6 @@
 """A model whose walls move with time. It is solved in a frame in which they stand still."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NoReturn
@@ -11,6 +12,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.diagnostics import Diagnostics
 from fpgen.runtime.line.frame import FramedModel, Levels
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
+from fpgen.runtime.line.march.run import LineSolution
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.switches import jump_times
 
@@ -112,7 +114,7 @@ class MovedLaw:
         self.model, self._law, self._t = frame, law, t
         self._stretch = float(frame.stretch(t))
         lo, hi = self._states(np.array(frame.domain)).tolist()
-        self.domain = lo, hi
+        self.domain, self.is_stuck = (lo, hi), law.is_stuck
 
     @property
     def atoms(self) -> dict[float, float]:
@@ -126,6 +128,15 @@ class MovedLaw:
     @property
     def acceptance(self) -> float:
         return self._law.acceptance
+
+    def solution(self, depth: float) -> LineSolution:
+        """For another transition to start from. The frame only shifts and stretches the mapping."""
+        solution, (lo, hi) = self._law.solution(depth), self.domain
+        own, stretch = solution.mapping, self._stretch
+        origin, gaps = float(self._states(np.array(own.origin))), (own.below, own.above)
+        below, above = (stretch * gap for gap in gaps)
+        mapping = own._replace(lo=lo, hi=hi, origin=origin, below=below, above=above)
+        return dataclasses.replace(solution, mapping=mapping)
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         return self._states(self._law.draw(count, generator))

@@ -1,5 +1,6 @@
 """The law at one time, from a start that is a distribution. The march begins from its density."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,7 +11,7 @@ from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.hidden.prior import check_prior, prior_density
-from fpgen.runtime.line.interpolant import cells_of
+from fpgen.runtime.line.interpolant import cells_of, log_density
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
 from fpgen.runtime.line.mapping import coordinates, mapping_at, points
 from fpgen.runtime.line.march.fitting import fitted_mesh
@@ -19,7 +20,9 @@ from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem
 from fpgen.runtime.line.march.result import finish
 from fpgen.runtime.line.march.run import LineSolution, MarchFailed
 from fpgen.runtime.line.model import LineModel
+from fpgen.runtime.line.rounding import Rounded, mass_between, stretches_of
 from fpgen.runtime.line.solution import PROMISED_DEPTH, solve
+from fpgen.runtime.line.steady.tabulation import solution_of, tabulated
 from fpgen.runtime.line.tails import Tail
 from fpgen.runtime.line.transition import MARCH
 
@@ -35,6 +38,11 @@ class SpreadTransition(InterpolatedLaw):
     def __init__(self, model: LineModel, start: Any, t0: float, t: float, tol: float) -> None:
         """`start` is a `Distribution`, or what a scheme gave a 1-D `Law`."""
         self._start, self._t0, self._duration = start, t0, t - t0
+        if not hasattr(start, "solution") and not isinstance(start, Distribution):
+            raise InputError(
+                'The law x0 was solved with method="ratio", which does not follow its tails far '
+                'enough to start from. Solve it with method="auto", or pass it to paths.'
+            )
         geometry = model.geometry(t0, t)
         self._start_atoms = np.zeros(2)
         for state, mass in getattr(start, "atoms", {}).items():
@@ -60,20 +68,34 @@ class SpreadTransition(InterpolatedLaw):
         median, mapping = float(prior.quantiles(np.array([0.5]), 0)[0]), self.geometry.mapping
         if math.isinf(model.lo) and math.isinf(model.hi):
             mapping = mapping_at(model.lo, model.hi, median, mapping.scale)
-        first_mesh = functools.partial(self._first_mesh, prior)
-        durations = [self._duration]
-        return solve(
-            model, self.geometry, mapping, self._t0, durations, self.tol, depth, start=first_mesh
-        )[0]
+        stretches = stretches_of(prior, model.domain)
+        if len(stretches) > 1:
+            depth = (
+                _DEEPEST_START  # in a gap, the tails of its two neighbours are all that there is
+            )
+        laws = [
+            solve(
+                *(model, self.geometry, mapping, self._t0, [self._duration], self.tol, depth),
+                start=functools.partial(self._first_mesh, prior, knots),
+            )[0]
+            for knots in stretches
+        ]
+        masses = [mass_between(prior, knots[0], knots[-1]) for knots in stretches]
+        return (
+            laws[0] if len(laws) == 1 else _mixture(laws, np.divide(masses, sum(masses)), self.tol)
+        )
 
-    def _first_mesh(self, prior: Distribution, problem: LineProblem, effort: LineEffort) -> Mesh:
-        density, edges, attached = prior_density(prior, problem, effort, self._duration)
-        slack = _MASS_SLACK * effort.tolerance
+    def _first_mesh(
+        self, prior: Distribution, knots: list[float], problem: LineProblem, effort: LineEffort
+    ) -> Mesh:
+        rounded = Rounded(prior, knots, self.model.domain, effort.tolerance)
+        density, edges, attached = prior_density(rounded, problem, effort, self._duration)
+        slack, x = _MASS_SLACK * effort.tolerance, rounded.joints
         if isinstance(prior, _FreePart):
-            x = prior.joints[(prior.joints > self.model.lo) & (prior.joints < self.model.hi)]
-            joints = coordinates(problem.mapping, x)[0]
-            edges = np.union1d(edges, joints[(joints > edges[0]) & (joints < edges[-1])])
+            x = np.append(x, prior.joints)
             slack += _MASS_SLACK * self._start.diagnostics.error
+        joints = coordinates(problem.mapping, x[(x > self.model.lo) & (x < self.model.hi)])[0]
+        edges = np.union1d(edges, joints[(joints > edges[0]) & (joints < edges[-1])])
         clock = Clock(self._t0)
         mesh, peak = fitted_mesh(problem, effort, density, edges, attached, clock)
         cells = cells_of(finish(problem, effort, mesh, clock)[0])
@@ -85,6 +107,24 @@ class SpreadTransition(InterpolatedLaw):
         mesh.log[:] += math.log(free / total) - log_mass
         mesh.ends["atom"] = self._start_atoms / total
         return mesh
+
+
+def _mixture(laws: list[LineSolution], weights: Array, tol: float) -> LineSolution:
+    """Of laws in one coordinate, which are given from left to right."""
+
+    def logs_at(v: Array) -> Array:
+        logs = [log_density(law.interpolant, v) for law in laws]
+        return np.asarray(np.logaddexp.reduce(logs + np.log(weights)[:, None]))
+
+    edges = np.unique(np.concatenate([law.interpolant.edges for law in laws]))
+    whole = tabulated(logs_at, edges, 0.01 * tol, math.exp(-_DEEPEST_START), [0, 1])
+    lower, upper = (weights @ [law.atoms for law in laws]).tolist()
+    return dataclasses.replace(
+        solution_of(laws[0].mapping, whole, max(law.error for law in laws), tol),
+        atoms=(lower, upper),
+        trusted=(laws[0].trusted[0], laws[-1].trusted[1]),
+        steps=sum(law.steps for law in laws),
+    )
 
 
 class _FreePart(Distribution):

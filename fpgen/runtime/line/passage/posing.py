@@ -83,7 +83,8 @@ def _check_start(model: LineModel, geometry: LineGeometry, x0: float, walls: lis
         lower, upper = (wall.kind for wall in geometry.walls)
         raise InputError(
             f"A path of {model!r} has nowhere to end: of the ends of {model.domain_text}, the "
-            f"lower is {lower} and the upper {upper}. Pass a level as below= or above=."
+            f"lower is {lower} and the upper {upper}, and neither absorbs. Pass a level as below= "
+            "or above=, at a state that the process can reach."
         )
     if any(x0 == model.domain[side] for side in walls):
         raise InputError(

@@ -41,6 +41,8 @@ _NEGLIGIBLE = 70.0
 _SWEPT = 2e4
 """Once the scale density has fallen by this many e-folds towards a wall, the drift alone carries a
 path the rest of the way."""
+_MOST_TURNS = 8
+"""Of the speed density on one side. With more, the drift counts as periodic."""
 _MOST_PIECES = 200_000
 
 
@@ -53,7 +55,8 @@ class Endings(NamedTuple):
     """The chance of not ending."""
     error: float
     no_return: tuple[float | None, float | None] = (None, None)
-    """Towards an end that paths escape to, a state from which next to none come back."""
+    """On each side, a state beyond which no path matters: next to none come back from it, or next
+    to none get there."""
 
     @property
     def means(self) -> Array:
@@ -117,8 +120,15 @@ def endings(model: LineModel, geometry: LineGeometry, mapping: CoordinateMap) ->
     escapes = [side for side in (0, 1) if is_open[side] and kinds[side] != "absorbing"]
     never = sum(math.exp(at_start[1 - side] - total) for side in escapes)
     gone: list[float | None] = [None, None]
-    for side in escapes:
-        if (far := v[(sums[side] < at_start[side] - _NO_RETURN) & (np.abs(v) < _NEAR)]).size:
+    for side in (side for side in (0, 1) if kinds[side] == "natural"):
+        beside = v * (2 * side - 1) > 0
+        if is_open[side]:
+            is_far = sums[side] < at_start[side] - _NO_RETURN
+        else:
+            # The tail of a law that crosses one well after another would need ever more panels.
+            turns = np.count_nonzero(np.diff(np.diff(speed[beside]) > 0))
+            is_far = (sums[1 - side] > at_start[1 - side] + _NO_RETURN) & (turns > _MOST_TURNS)
+        if (far := v[is_far & beside & (np.abs(v) < _NEAR)]).size:
             gone[side] = float(points(mapping, far[[side - 1]])[0, 0])
     return Endings(log_chances, log_means, never, error, (gone[0], gone[1]))
 

@@ -31,11 +31,14 @@ from fpgen.runtime.plane.laws.solution import PlaneSolution
 from fpgen.runtime.plane.laws.surface import INSIDE, Surface
 from fpgen.runtime.plane.laws.transition import PlaneTransition
 from fpgen.runtime.plane.model.axis import Axis, states_at
+from fpgen.runtime.plane.model.effort import DEEPEST_ON_MESHES
 
 _TOWARDS_A_WALL = np.append(np.arange(1.0, 16.0, 2.0), np.geomspace(20.0, 1e9, 27))
 """First edges in z. The mass next to a wall that nearly holds it lies as far out as the last."""
 _SHARE_OF_TOL = 0.02
 """For the interpolation."""
+_FAR_TAILS = 1e-24, 1e-36, DEEPEST_ON_MESHES
+"""Solved only for `logpdf`, since they can take many seconds."""
 _RESOLVED = 0.1
 """Of the tail that a solution was asked for: the least mass beyond a point that is trusted."""
 _ON_THE_WALL = np.array([100.0, 200.0])
@@ -100,7 +103,7 @@ class PlaneMarginal(InterpolatedLaw):
         result, waiting = log_density(self.solution().interpolant, z), np.arange(x.size)
         if not remote:
             return np.asarray(result - stretch)
-        for tail in TAILS:
+        for tail in (*TAILS, *_FAR_TAILS):
             if not waiting.size or (tables := self._tables_at(tail)) is None:
                 break
             result[waiting] = fine = log_density(tables[0].interpolant, z[waiting])
