@@ -1,4 +1,4 @@
-"""The CIR log-likelihood of sixty years of daily Treasury yields, against its closed form."""
+"""Log-likelihoods of daily series: CIR on Treasury yields, and Heston on the S&P 500 and VIX."""
 
 import functools
 import os
@@ -11,7 +11,10 @@ from timing import Case
 
 import fpgen
 from fpgen.generated.cir import solver
+from fpgen.generated.heston import solver as heston
 
+FOLDER = Path(os.environ.get("FPGEN_DATA") or Path(__file__).parents[2] / "shared" / "data")
+HESTON = {"mu": 0.05, "kappa": 5, "theta": 0.045, "xi": 0.5, "rho": -0.75}
 KAPPA, THETA, SIGMA = 0.218947, 0.0720637, 0.0666534
 STEP, STEPS = 1 / 252, 14_801
 SCALE = SIGMA**2 * -np.expm1(-KAPPA * STEP) / (4 * KAPPA)
@@ -20,14 +23,23 @@ DEGREES, DECAY = 4 * KAPPA * THETA / SIGMA**2, np.exp(-KAPPA * STEP)
 
 def series() -> tuple[str, np.ndarray]:
     """The yields in the folder FPGEN_DATA, or else a simulated series of the same length."""
-    folder = os.environ.get("FPGEN_DATA") or Path(__file__).parents[2] / "shared" / "data"
-    file = Path(folder) / "treasury_10y_1962_2021.csv"
+    file = FOLDER / "treasury_10y_1962_2021.csv"
     if file.exists():
         return "Treasury", np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) / 100
     rng, rates = np.random.default_rng(0), [0.04]
     for _ in range(STEPS):
         rates.append(SCALE * rng.noncentral_chisquare(DEGREES, rates[-1] * DECAY / SCALE))
     return "simulated", np.array(rates)
+
+
+def closes() -> tuple[str, np.ndarray]:
+    """The log of the index and its variance, from FPGEN_DATA or else simulated."""
+    file = FOLDER / "sp500_vix_1999_2018.csv"
+    if file.exists():
+        index, vix = np.loadtxt(file, delimiter=",", skiprows=1, usecols=(1, 2), unpack=True)
+        return "S&P 500", np.column_stack([np.log(index), (vix / 100) ** 2])
+    calmer = heston(**HESTON | {"xi": 0.3})
+    return "simulated", calmer.paths([7, 0.045], STEP * np.arange(5030), 1, rng=0)[0]
 
 
 def solved(rates: np.ndarray, times: np.ndarray | None = None) -> float:
@@ -82,4 +94,16 @@ def cases() -> Iterator[Case]:
         error=lambda found: f"sum {abs(found - closed_form(longer)):.1e}",
         yardstick_error=lambda found: f"sum {abs(found - closed_form(rates)):.1e}",
         repeats=5,
+    )
+    source, states = closes()
+    days, generator = STEP * np.arange(len(states)), np.random.default_rng(0)
+    yield Case(
+        f"Heston log-likelihood, {len(states) - 1:,} {source} days",
+        lambda: heston(**HESTON).loglik(days, states),
+        "standard_normal(10**6)",
+        lambda: generator.standard_normal(10**6),
+        target=20,
+        error=lambda found: (
+            f"sum {abs(found - heston(**HESTON).loglik(days, states, tol=1e-4)):.1e}"
+        ),
     )

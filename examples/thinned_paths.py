@@ -1,14 +1,15 @@
-"""The paper's Algorithm 2 for Wright-Fisher with γ = 1: a proposed, accepted and bridged path.
+"""The paper's Algorithm 2 for Wright-Fisher with γ = 1: a proposed, accepted and bridged path."""
 
-Run: python examples/thinned_paths.py [picture.png]
-"""
-
-import sys
+import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import fpgen
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("picture", nargs="?", default="thinned_paths.png")
+picture = parser.parse_args().picture
 
 logistic = fpgen.Diffusion("y", "y*(1 - y)*(1 - 2*y)/2", "y*(1 - y)", domain=(0, 1))
 process = fpgen.build(fpgen.models.wright_fisher, logistic)(gamma=1.0)
@@ -36,4 +37,4 @@ right.plot(TIMES, process.paths(0.5, TIMES, 12, rng=0).T, lw=1)
 right.set(xlabel="t", title="process.paths: the target's joint law")
 
 figure.suptitle("Wright-Fisher, γ = 1, from x = 0.5")
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "thinned_paths.png", dpi=130)
+figure.savefig(picture, dpi=130)

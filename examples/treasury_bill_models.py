@@ -2,11 +2,9 @@
 
 CKLS frees the exponent of the noise, which CIR holds at 1/2, and has no closed-form likelihood.
 The data are the Federal Reserve's (FRED), as statsmodels ships them.
-
-Run: python examples/treasury_bill_models.py [picture.png]
 """
 
-import sys
+import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +13,10 @@ from statsmodels.datasets import macrodata
 
 from fpgen.generated.cir import solver as cir
 from fpgen.generated.ckls import solver as ckls
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("picture", nargs="?", default="treasury_bill_models.png")
+picture = parser.parse_args().picture
 
 # In 2008 the rate fell almost to zero and was held there, which neither model describes.
 table = macrodata.load_pandas().data.query("year <= 2007")
@@ -40,4 +42,4 @@ for colour, name, fit in [("C0", "CIR", square_root), ("C1", "CKLS", free)]:
 changes.set(xlabel="rate (%)", ylabel="change in a quarter", title="Fitted 95% bands")
 changes.legend(frameon=False, loc="lower left")
 
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "treasury_bill_models.png", dpi=130)
+figure.savefig(picture, dpi=130)

@@ -1,14 +1,15 @@
-"""The paper's ratio surfaces for two loci, against logistic Brownian motion in each.
+"""The paper's ratio surfaces for two loci, against logistic Brownian motion in each."""
 
-Run: python examples/two_locus_ratio.py [picture.png]
-"""
-
-import sys
+import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import fpgen
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("picture", nargs="?", default="two_locus_ratio.png")
+picture = parser.parse_args().picture
 
 logistic = fpgen.Diffusion(
     ["y1", "y2"],
@@ -29,7 +30,7 @@ states = np.stack(np.meshgrid(x, x, indexing="ij"), axis=-1)
 figure = plt.figure(figsize=(15, 7.6), layout="constrained")
 for column, (h, t) in enumerate(TIMES.items()):
     process = solver(h=h)
-    law = process.transition(X0, t)
+    law = process.transition(X0, t, method="ratio")
     published = process.ratio_on_grid(X0, [0, t], (y, y), steps=400)[-1]
     # Where the target has next to no mass, V is a quotient of two negligible densities.
     shown = law.pdf(states) > 1e-4
@@ -44,11 +45,11 @@ for column, (h, t) in enumerate(TIMES.items()):
     surface.view_init(28, -125)
 
     diagonal = figure.add_subplot(2, 4, column + 5)
-    diagonal.semilogy(y, accurate.diagonal(), lw=5, alpha=0.45, label="default solver")
+    diagonal.semilogy(y, accurate.diagonal(), lw=5, alpha=0.45, label='method="ratio"')
     diagonal.semilogy(y, published.diagonal(), "k--", lw=1, label="the paper's scheme")
     diagonal.set(xlabel="y1 = y2", ylabel="V")
     if column == 0:
         diagonal.legend(frameon=False)
 
 figure.suptitle(f"Two-locus Wright-Fisher from x = ({X0[0]}, {X0[1]})")
-figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "two_locus_ratio.png", dpi=100)
+figure.savefig(picture, dpi=100)

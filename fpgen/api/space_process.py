@@ -21,7 +21,20 @@ _NEEDS = (
 
 
 class SpaceProcess(Process[BoundModel]):
-    """A diffusion with three or more coordinates. The short-step series is its only scheme."""
+    """A diffusion with three or more coordinates, whose parameters have values.
+
+    It has `logpdf`, `loglik` and `paths`, with the coordinate on the last axis of every state and a
+    default `tol` of 1e-3. The short-step series is its only scheme, so they raise `AccuracyError`
+    near a wall or a kink, and `logpdf` raises it for a long step. `transition` raises `ModelError`.
+
+    Examples:
+        >>> model = fpgen.Diffusion(["x", "y", "z"], ["-x", "x - y", "x*y"], np.eye(3).tolist())
+        >>> process = fpgen.build(model)()
+        >>> process.paths([0, 0, 0], [0, 0.1, 0.2], 5, rng=0).shape
+        (5, 3, 3)
+        >>> round(float(process.logpdf([0, 0, 0], [0, 0, 0], 0.01)), 2)
+        4.16
+    """
 
     _default_tol, _default_path_tol = 1e-3, 1e-3
     _remedies = dict.fromkeys(

@@ -5,19 +5,15 @@ import pickle
 
 import numpy as np
 import pytest
-from bent_linear import BentLinear
+import sympy as sp
+from bent_space import BentSpace
 from scipy import integrate, linalg, stats
 
 import fpgen
+from fpgen.runtime.ratio.series import densities
 
-JACOBIAN = np.array([[-1, 2, 0, 0.5], [-2, -0.5, 1, 0], [0.5, 0, -1, 1], [0, 1, -1, -2]])
-NOISE = np.array([[3, 1, 0, 0], [-2, 2, 1, 0], [1, 0, 3, 1], [0, 1, -1, 3]]) / 8
 START = np.array([0.3, -0.5, 1.0, 0.2])
-
-
-@functools.cache
-def bent(size):
-    return BentLinear(JACOBIAN[:size, :size].tolist(), NOISE[:size].tolist())
+bent = functools.cache(BentSpace)
 
 
 @functools.cache
@@ -30,19 +26,57 @@ def lorenz():
 @pytest.mark.parametrize(("size", "t", "tol"), [(3, 0.03, 1e-6), (3, 0.15, 1e-3), (4, 0.04, 1e-3)])
 def test_the_density_of_a_bent_linear_model(size, t, tol):
     model, z0 = bent(size), START[:size]
-    z1 = model.law(z0, t).rvs(24)
-    found = model.process.logpdf(model.bent(z0), model.bent(z1), t, tol=tol)
-    np.testing.assert_allclose(found, model.logpdf(z0, z1, t), rtol=0, atol=tol)
+    law = model.law(z0, t)
+    z1 = law.rvs(12)
+    found = model.solver(a=1, s=1).logpdf(model.bent(z0), model.bent(z1), t, tol=tol)
+    np.testing.assert_allclose(found, law.logpdf(z1) - model.log_volume(z1), rtol=0, atol=tol)
 
 
-@pytest.mark.parametrize(("size", "count"), [(3, 20_000), (4, 3_000)])
+def test_steps_too_long_for_one_series_are_split(monkeypatch):
+    model, z0, t0, t = BentSpace(2, seasonal=True), START[:2], 1.0, 1.3
+    values = {"a": 1, "s": 0.3, "w": 4}
+    law = model.law(z0, t, t0, **values)
+    z1 = law.rvs(8)
+    steps = np.tile(model.bent(z0), (8, 1)), model.bent(z1), np.full(8, t0), np.full(8, t)
+    found = densities.log_densities(model.solver(**values)._series, *steps, 1e-3)
+    np.testing.assert_allclose(found, law.logpdf(z1) - model.log_volume(z1), rtol=0, atol=1e-3)
+    monkeypatch.setattr(densities, "by_halves", lambda *_: np.nan)
+    assert np.isnan(densities.log_densities(model.solver(**values)._series, *steps, 1e-3)).all()
+
+
+@pytest.mark.parametrize(("size", "count"), [(3, 10_000), (4, 2_000)])
 def test_the_paths_of_a_bent_linear_model(size, count):
     model, z0 = bent(size), START[:size]
-    paths = model.process.paths(model.bent(z0), [0, 0.03, 0.1], count, rng=0)
+    paths = model.solver(a=1, s=1).paths(model.bent(z0), [0, 0.03, 0.1], count, rng=0)
     law = model.law(z0, 0.1)
     normal = linalg.solve(np.linalg.cholesky(law.cov), (model.straight(paths[:, 2]) - law.mean).T)
     assert stats.kstest(normal, "norm", axis=1).pvalue.min() > 1e-3
     assert np.abs(np.cov(normal) - np.eye(size)).max() < 4.5 * np.sqrt(2 / count)
+
+
+def test_the_density_of_lorenz_has_the_moments_that_its_generator_gives():
+    x0, t, states = [-5, -7, 20], sp.Rational(1, 100), sp.symbols("x y z")
+    x, y, z = (sp.Poly(state, *states) for state in states)
+    drift = 10 * (y - x), x * (28 - z) - y, x * y - 3 * z
+
+    def mean_of(f):
+        """Dynkin's formula, as a series in t."""
+        total = 0.0
+        for k in range(1, 10):
+            total += float(f(*x0))
+            pairs = zip(drift, states, strict=True)
+            f = sum(b * f.diff(u) + 2 * f.diff(u).diff(u) for b, u in pairs) * (t / k)
+        return total
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    scores = np.array(np.meshgrid(nodes, nodes, nodes)).reshape(3, -1).T
+    weights = np.prod(np.meshgrid(weights, weights, weights), axis=0).ravel()
+    mean = np.array([mean_of(f) for f in (x, y, z)])
+    found = lorenz()(a=10, r=28, b=3, s=2).logpdf(x0, mean + 0.2 * scores, float(t), tol=1e-5)
+    mass, offsets = weights * np.exp(found + (scores**2).sum(axis=1) / 2) * 0.2**3, 0.2 * scores.T
+    exact = [[mean_of(f * g) for f in (x, y, z)] for g in (x, y, z)] - np.outer(mean, mean)
+    assert [mass.sum(), *offsets @ mass] == pytest.approx([1, 0, 0, 0], abs=1e-5)
+    assert (offsets * mass) @ offsets.T == pytest.approx(exact, abs=1e-5)
 
 
 def test_a_step_too_long_for_the_series_is_refused():

@@ -1,13 +1,16 @@
 """Log densities from the short-step series, and the steps that it must leave to a solver."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
+from closed_forms import cir_logpdf
 from scipy import integrate, special, stats
 
 import fpgen
 from fpgen.generated.cir import solver as cir
+from fpgen.generated.wright_fisher import solver as wright_fisher
 from fpgen.runtime.ratio.series.densities import log_densities
 
 OFFSETS = np.array([-4.0, -1.5, 0.0, 0.7, 3.0])
@@ -22,19 +25,13 @@ def on_the_line(drift, noise, **options):
     return fpgen.build(fpgen.Diffusion("x", drift, noise, **options))()
 
 
-def cir_logpdf(x0, x1, t, kappa, theta, sigma):
-    scale = sigma**2 * -np.expm1(-kappa * t) / (4 * kappa)
-    degrees, shift = 4 * kappa * theta / sigma**2, x0 * np.exp(-kappa * t) / scale
-    return stats.ncx2.logpdf(x1, degrees, shift, scale=scale)
-
-
 @pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-8])
 def test_uneven_steps_are_within_tol_or_declined(tol):
     generator = np.random.default_rng(0)
     x0, t = np.exp(generator.uniform([-7, -7], [-1, 1], (5000, 2))).T
     x1 = x0 * np.exp(0.15 * np.sqrt(t / x0).clip(max=3) * generator.uniform(-4, 4, t.size))
     found = by_series(cir(kappa=0.5, theta=0.06, sigma=0.15), x0, x1, t, tol=tol)
-    exact, taken = cir_logpdf(x0, x1, t, 0.5, 0.06, 0.15), ~np.isnan(found)
+    exact, taken = cir_logpdf(x1, x0, t, 0.5, 0.06, 0.15), ~np.isnan(found)
     assert taken[0.15**2 * t / x0 < 0.005][t[0.15**2 * t / x0 < 0.005] < 0.5].all()
     assert not taken.all()
     assert np.abs(found - exact)[taken].max() < tol
@@ -65,6 +62,8 @@ def test_every_function_has_the_solvers_density(drift):
     [
         ("-x^3", 0.0, 0.3),  # only every fourth order is there
         ("-x^15", 0.0, 0.2),  # the first orders all vanish
+        ("-(x/0.3)^25/50", 0.0, 0.02),  # and it is still flat where the error is taken
+        ("sin(10*x)^30/25", 0.0, 0.005),
         ("-sign(x)", 0.2, 0.02),
         ("30*exp(-((x - 0.2)/0.005)^2)", 0.0, 0.02),
         ("1/(1 + ((x - 0.2)/1e-3)^2)", 0.0, 0.02),
@@ -111,6 +110,36 @@ def test_a_step_feels_its_wall(wall, sign):
     np.testing.assert_allclose(process.logpdf(x0, x1, 1)[near], exact[near], rtol=0, atol=1e-6)
 
 
+def test_a_noise_that_grows_towards_a_wall_brings_it_nearer():
+    """x² is reflected Brownian motion, which is half as many deviations from 0 as x seems to be."""
+    process = on_the_line("-1/(8*x^3)", "1/(2*x)", domain=(0, None), boundary=("reflecting", None))
+    x1, t = np.array([0.8, 0.9, 1.0, 1.1]), np.array([[0.05], [0.1], [0.15], [0.2]])
+    exact = np.log(2 * x1 * stats.foldnorm.pdf(x1**2, t**-0.5, scale=t**0.5))
+    np.testing.assert_allclose(process.logpdf(1, x1, t), exact, rtol=0, atol=1e-6)
+
+
+def test_the_likelihood_is_smooth_where_steps_change_their_order_and_scheme():
+    """`fit` takes its differences on the assumption of errors far below `tol` for each step."""
+    times = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.3, 200))
+    (x,) = cir(kappa=1, theta=1, sigma=0.6).paths(1.0, times, 1, rng=0)
+    errors, declined = [], set()
+    for sigma in np.linspace(0.5, 0.8, 7):
+        process = cir(kappa=1, theta=1, sigma=sigma)
+        exact = cir_logpdf(x[1:], x[:-1], np.diff(times), 1, 1, sigma).sum()
+        errors.append(process.loglik(times, x) - exact)
+        declined.add(np.isnan(by_series(process, x[:-1], x[1:], np.diff(times))).sum())
+    assert len(declined) > 2
+    assert np.abs(np.diff(errors)).max() < 0.01 * 1e-6 * times.size
+
+
+def test_a_stored_module_of_format_1_has_no_series_and_the_same_density():
+    folder = Path(__file__).parents[1] / "codegen" / "fixtures"
+    stored, x1 = fpgen.load(folder / "format_1_wright_fisher.py")(gamma=2), 0.3 + 0.01 * OFFSETS
+    assert stored._series is None
+    found = by_series(wright_fisher(gamma=2), 0.3, x1, 5e-4, tol=1e-8)
+    np.testing.assert_allclose(stored.logpdf(0.3, x1, 5e-4), found, rtol=0, atol=1e-6)
+
+
 def test_a_weak_noise_follows_the_flow():
     """x² is an OU process, whose step spans a thousand of its own deviations."""
     process = on_the_line(
@@ -137,5 +166,5 @@ def test_the_density_comes_from_the_modules_ratio_series(tmp_path):
     altered = rest.replace("theta = parameters[2]", "theta = 3 * parameters[2]", 1)
     path.write_text(head + found + altered, "utf-8")
     process, x1 = fpgen.load(path)(kappa=2, theta=0.06, sigma=0.1), 0.05 + 0.001 * OFFSETS
-    exact = cir_logpdf(0.05, x1, 0.01, 2, 0.18, 0.1)
+    exact = cir_logpdf(x1, 0.05, 0.01, 2, 0.18, 0.1)
     np.testing.assert_allclose(process.logpdf(0.05, x1, 0.01), exact, rtol=0, atol=1e-6)

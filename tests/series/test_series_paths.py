@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from closed_forms import cir_law
 from scipy import linalg, stats
 
 import fpgen
+from fpgen.api import line_process
 from fpgen.generated.cir import solver as cir
 from fpgen.generated.two_locus_wright_fisher import solver as two_loci
 
@@ -21,10 +23,7 @@ def assert_uniform(ranks, tol):
 
 
 def cir_ranks(paths, times, kappa, theta, sigma):
-    t = np.diff(times)
-    scale = sigma**2 * -np.expm1(-kappa * t) / (4 * kappa)
-    shift = paths[:, :-1] * np.exp(-kappa * t) / scale
-    return stats.ncx2.cdf(paths[:, 1:], 4 * kappa * theta / sigma**2, shift, scale=scale).ravel()
+    return cir_law(paths[:, :-1], np.diff(times), kappa, theta, sigma).cdf(paths[:, 1:]).ravel()
 
 
 def test_uneven_skewed_steps_have_their_laws():
@@ -41,6 +40,25 @@ def test_the_tables_take_over_where_a_path_nears_its_wall():
     paths = cir(kappa=1, theta=0.1, sigma=0.6).paths(1.5, times, 40, rng=2)
     assert paths.min() < 1e-3
     assert_uniform(cir_ranks(paths, times, 1, 0.1, 0.6), 1e-4)
+
+
+def test_paths_that_all_near_a_wall_in_mid_step_share_one_table(monkeypatch):
+    calls, draw_paths = [], line_process.draw_paths
+
+    def counted(*arguments, **options):
+        calls.append(arguments)
+        return draw_paths(*arguments, **options)
+
+    monkeypatch.setattr(line_process, "draw_paths", counted)
+    paths = cir(kappa=3, theta=0.01, sigma=0.15).paths(1.0, [0, 1], 5000, rng=2)
+    assert len(calls) == 1
+    assert_uniform(cir_ranks(paths, [0, 1], 3, 0.01, 0.15), 1e-4)
+
+
+def test_a_drift_that_starts_as_a_spike():
+    process = fpgen.build(fpgen.Diffusion("x", "0.3*t^(-0.7)", 1))()
+    assert process.logpdf(0, 0, 1) == pytest.approx(-1.418939, abs=1.5e-6)
+    assert_uniform(stats.norm.cdf(process.paths(0, [0, 1], 10_000, rng=0)[:, 1], 1), 1e-4)
 
 
 def test_substeps_end_on_a_jump_in_time():

@@ -1,23 +1,25 @@
-"""The error of one step's series, and whether the step can feel a wall, a kink or a narrow peak.
+"""The error of one step's series.
 
-The estimate adds up three things, each taken at a point at least as far out as the step's end:
+The estimate adds up four things, each weighed at a point at least as far out as the step's end:
 
-- the last two terms of log V, with every coefficient taken as positive, and less if they are
+- the last two terms of log V, with no cancelling between their degrees, and less if they are
   falling fast;
 - the products of earlier terms, which the next ones are made of, since a symmetry can make the last
   two vanish;
-- how far the series of f and A are from their true values, for the same reason.
+- how far the series of f and A are from their true values, for the same reason;
+- all of f and A that the series cannot see, anywhere within the step's reach.
 """
 
 from typing import NamedTuple
 
 from fpgen.runtime.base.jit import bare, inlined, internal
-from fpgen.runtime.base.lane_math import exp, larger
+from fpgen.runtime.base.lane_math import larger
 from fpgen.runtime.base.lanes import Lanes, absolute, if_less, splat
-from fpgen.runtime.ratio.series.enclosure import CLEAR, HIGH, LOW, WALL, enclose
+from fpgen.runtime.ratio.series.enclosure import UNSEEN
 from fpgen.runtime.ratio.series.expansion import Expansion, SeriesPlan, add_frame_speed, whiten
-from fpgen.runtime.ratio.series.frame import FlowFrame, end_of_path, sqrt
+from fpgen.runtime.ratio.series.frame import ROUNDING, FlowFrame, end_of_path, last_clock
 from fpgen.runtime.ratio.series.monomials import (
+    Monomials,
     Table,
     fill_powers,
     set_term,
@@ -27,12 +29,9 @@ from fpgen.runtime.ratio.series.monomials import (
 )
 from fpgen.runtime.ratio.series.taylor import play
 
-INSET = 1e-9
-"""The share of a step by which its clock is held inside it, so that it may end on a jump."""
-_ROUNDING = 2.0**-52
 _SAFETY = 4.0
 """The terms of an asymptotic series fall ever more slowly, and more than two of them are
-missing."""
+missing. And a high power of y has a larger mean along the way than at the end."""
 _STAGGER = 0.07
 """Moves each coordinate of the point a little further out, so that it is on no line of symmetry."""
 
@@ -42,10 +41,16 @@ class Scratch(NamedTuple):
     """The y of the step's end, and then s = 1."""
     outer: Table
     """The same for the point at which the error is taken."""
+    near: Table
+    """The same for the nearest that this point may be."""
     powers: Table
+    near_powers: Table
     sizes: Table
     """Of the terms of each order."""
     bounds: Table
+    """Of each slot, within the step's reach. `reach.survey` fills it."""
+    noise: Table
+    """What that survey notes of each coordinate's noise."""
 
 
 @internal
@@ -54,39 +59,17 @@ def new_scratch(plan: SeriesPlan) -> Scratch:
     scratch = Scratch(
         table_of(1, inputs),
         table_of(1, inputs),
+        table_of(1, inputs),
+        table_of(1, size),
         table_of(1, size),
         table_of(1, plan.order + 1),
-        table_of(inputs + len(plan.tape.operations), 3),
+        table_of(inputs + len(plan.tape.operations), 4),
+        table_of(2, inputs),
     )
     set_term(scratch.end, 0, inputs - 1, splat(1.0))
     set_term(scratch.outer, 0, inputs - 1, splat(1.0))
+    set_term(scratch.near, 0, inputs - 1, splat(1.0))
     return scratch
-
-
-@bare
-def findings(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, reach: float) -> Lanes:
-    """Within `reach` standard deviations of the flow, and of the way from it to the end."""
-    dimension, path, root = plan.basis.dimension, expansion.frame.path, expansion.frame.root
-    wall = splat(CLEAR)
-    for i in range(dimension):
-        variance, offset = splat(0.0), splat(0.0)
-        for j in range(i + 1):
-            variance = variance + term(root, i, j) * term(root, i, j)
-            offset = offset + term(root, i, j) * term(scratch.end, 0, j)
-        up, travel = larger(offset, 0.0), absolute(offset)
-        for power in range(1, expansion.frame.terms[0]):
-            up = up + larger(term(path, i, power), 0.0)
-            travel = travel + absolute(term(path, i, power))
-        margin = reach * sqrt(variance)
-        set_term(scratch.bounds, i, LOW, term(path, i, 0) + (up - travel - margin))
-        set_term(scratch.bounds, i, HIGH, term(path, i, 0) + (up + margin))
-        if plan.walled[i]:
-            # u is the log of a distance, so the start is 1/√variance deviations from the wall.
-            # A bridge whose ends are j and k from it touches it with the chance exp(−2jk).
-            wall = if_less(1.0, margin * margin * exp(travel), WALL, wall)
-    set_term(scratch.bounds, dimension, LOW, term(path, dimension, 0))
-    set_term(scratch.bounds, dimension, HIGH, _last_clock(path, dimension))
-    return larger(wall, enclose(plan.tape, expansion.slots, scratch.bounds))
 
 
 @bare
@@ -98,21 +81,52 @@ def error_of(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, radius: f
         y = term(scratch.end, 0, i)
         size = larger(absolute(y), radius + _STAGGER * i)
         set_term(scratch.outer, 0, i, if_less(y, 0.0, 0.0 - size, size))
+        set_term(scratch.near, 0, i, splat(radius + _STAGGER * i))
         square = square + size * size
+    if basis.dimension > 1:
+        fill_powers(basis, scratch.near, scratch.near_powers)
     fill_powers(basis, scratch.outer, scratch.powers)
     for order in range(1, plan.order + 1):
-        size = splat(0.0)
-        for index in range(basis.first[order + 2], basis.first[order + 3]):
-            size += absolute(term(expansion.exponent, 0, index) * term(scratch.powers, 0, index))
-        set_term(sizes, 0, order, size)
+        set_term(sizes, 0, order, _size(basis, expansion.exponent, scratch, order + 2))
     later, products = splat(0.0), splat(0.0)
     for order in range(1, plan.order + 1):
         later = later + term(sizes, 0, plan.order + 1 - order)
         products = products + term(sizes, 0, order) * later
-    last_two = term(sizes, 0, plan.order - 1) + term(sizes, 0, plan.order)
-    fall = _SAFETY * last_two / (term(sizes, 0, plan.order - 3) + term(sizes, 0, plan.order - 2))
-    following = last_two * if_less(fall, 1.0, fall, 1.0)
-    return following + products / square + _defect(plan, expansion, scratch)
+    last, before = _pair(sizes, plan.order), _pair(sizes, plan.order - 2)
+    if plan.order >= 6:  # terms that oscillate can both be near a zero
+        last = larger(last, before * _at_most_one(before / _pair(sizes, plan.order - 4)))
+    following = last * _at_most_one(_SAFETY * last / before)
+    # Terms multiply by their slopes, which grow with their degree.
+    following += products / square * (0.5 * plan.order)
+    missing = _SAFETY * _defect(plan, expansion, scratch) + _unseen(plan, expansion.frame, scratch)
+    return following + missing
+
+
+@inlined
+def _size(basis: Monomials, exponent: Table, scratch: Scratch, weight: int) -> Lanes:
+    """Of the terms of one weight.
+
+    At the near point all count as positive. At the outer point those of one degree may cancel, as
+    they do by orders of magnitude under correlated noise.
+    """
+    near, outer, part, time_power = splat(0.0), splat(0.0), splat(0.0), 0.0
+    for index in range(basis.first[weight], basis.first[weight + 1]):
+        if basis.exponents[index, basis.dimension] != time_power:
+            outer, part, time_power = outer + absolute(part), splat(0.0), time_power + 1
+        part += term(exponent, 0, index) * term(scratch.powers, 0, index)
+        near += absolute(term(exponent, 0, index)) * term(scratch.near_powers, 0, index)
+    return larger(outer + absolute(part), near)
+
+
+@inlined
+def _pair(sizes: Table, order: int) -> Lanes:
+    return term(sizes, 0, order - 1) + term(sizes, 0, order)
+
+
+@inlined
+def _at_most_one(ratio: Lanes) -> Lanes:
+    """One, too, for 0/0."""
+    return if_less(ratio, 1.0, ratio, 1.0)
 
 
 @inlined
@@ -124,7 +138,7 @@ def rounding_error(plan: SeriesPlan, frame: FlowFrame, scratch: Scratch) -> Lane
         total = total + absolute(term(scratch.outer, 0, i)) * magnitude * term(
             frame.whitening, i, i
         )
-    return _ROUNDING * total
+    return ROUNDING * total
 
 
 @inlined
@@ -136,7 +150,7 @@ def _defect(plan: SeriesPlan, expansion: Expansion, scratch: Scratch) -> Lanes:
         for j in range(i + 1):
             u = u + term(frame.root, i, j) * term(scratch.outer, 0, j)
         set_term(frame.slots, i, 0, u)
-    set_term(frame.slots, dimension, 0, _last_clock(frame.path, dimension))
+    set_term(frame.slots, dimension, 0, last_clock(frame.path, dimension))
     play(plan.tape, plan.in_time, 0, 0, frame.slots)
     # The series of f and A end two weights below that of W, which leaves room for the differences.
     spare = basis.first[plan.order + 1]
@@ -158,18 +172,22 @@ def _defect(plan: SeriesPlan, expansion: Expansion, scratch: Scratch) -> Lanes:
 
 
 @inlined
-def start_clock(path: Table, t0: Lanes, length: Lanes) -> None:
-    """Sets the last row of a frame's path."""
-    set_term(path, len(path) - 1, 0, t0 + _inset(t0, length))
-    set_term(path, len(path) - 1, 1, length)
+def _unseen(plan: SeriesPlan, frame: FlowFrame, scratch: Scratch) -> Lanes:
+    """The same for the parts that the enclosure found to be out of the series' sight."""
+    dimension, outputs, total = plan.basis.dimension, plan.tape.outputs, splat(0.0)
+    for k in range(dimension):
+        part = term(scratch.bounds, outputs[k], UNSEEN)
+        for m in range(dimension):
+            entry = outputs[dimension * (1 + k) + m]
+            part += term(scratch.bounds, entry, UNSEEN) * _score(frame, scratch, m)
+        total += part * _score(frame, scratch, k)
+    return total * term(frame.path, dimension, 1)
 
 
 @inlined
-def _last_clock(path: Table, row: int) -> Lanes:
-    clock, length = term(path, row, 0), term(path, row, 1)
-    return clock + length - 2.0 * _inset(clock, length)
-
-
-@inlined
-def _inset(t0: Lanes, length: Lanes) -> Lanes:
-    return larger(INSET * length, 4.0 * _ROUNDING * absolute(t0))
+def _score(frame: FlowFrame, scratch: Scratch, coordinate: int) -> Lanes:
+    """A bound on the slope in u of the proposal's log density, at the outer point."""
+    total = splat(0.0)
+    for i in range(coordinate, len(frame.whitening)):
+        total += absolute(term(frame.whitening, i, coordinate) * term(scratch.outer, 0, i))
+    return total

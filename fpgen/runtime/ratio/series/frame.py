@@ -18,6 +18,9 @@ from fpgen.runtime.ratio.series.monomials import Monomials, Table, set_term, tab
 from fpgen.runtime.ratio.series.tape import Tape
 from fpgen.runtime.ratio.series.taylor import play
 
+ROUNDING = 2.0**-52
+_INSET = 1e-9
+"""The share of a step by which its clock is held inside it, so that it may end on a jump."""
 _NEGLIGIBLE = 1e-9
 """In standard deviations. The flow ends at two such terms in a row, since a symmetry can drop
 one."""
@@ -114,3 +117,21 @@ def end_of_path(frame: FlowFrame, coordinate: int) -> Lanes:
     for power in range(frame.terms[0] - 1, -1, -1):
         total = total + term(frame.path, coordinate, power)
     return total
+
+
+@inlined
+def start_clock(path: Table, t0: Lanes, length: Lanes) -> None:
+    """Sets the last row of a frame's path."""
+    set_term(path, len(path) - 1, 0, t0 + _inset(t0, length))
+    set_term(path, len(path) - 1, 1, length)
+
+
+@inlined
+def last_clock(path: Table, row: int) -> Lanes:
+    clock, length = term(path, row, 0), term(path, row, 1)
+    return clock + length - 2.0 * _inset(clock, length)
+
+
+@inlined
+def _inset(t0: Lanes, length: Lanes) -> Lanes:
+    return larger(_INSET * length, 4.0 * ROUNDING * absolute(t0))

@@ -5,7 +5,7 @@ the logit between two. A power of the distance to a wall is then an entire funct
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,20 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.ratio.series.expansion import SeriesPlan, plan_for
-from fpgen.runtime.ratio.series.tape import NotRecordable, Tape, record, with_recordable_tables
+from fpgen.runtime.ratio.series.tape import NotRecordable, record, with_recordable_tables
 
 
 class SeriesModel:
     """Its states and coordinates have a row for each coordinate, in one dimension too."""
 
-    def __init__(self, bound: BoundModel, tape: Tape) -> None:
-        self.bound, self.tape, self.dimension = bound, tape, len(bound.box)
+    def __init__(self, bound: BoundModel, formula: Callable[..., Sequence[Any]]) -> None:
+        self.bound, self._formula, self.dimension = bound, formula, len(bound.box)
+        self.tape = record(formula, self.dimension + 1)
+
+    def coefficients(self, u: Array, t: Array) -> tuple[Array, Array]:
+        """For each column of u, the vector f and the matrix A."""
+        size, rows = self.dimension, np.array(np.broadcast_arrays(t, *self._formula(*u, t))[1:]).T
+        return rows[:, :size], rows[:, size:].reshape(-1, size, size)
 
     def plan(self, order: int) -> SeriesPlan:
         # At the lowest order, following a slow flow would cost as much as the series itself.
@@ -63,7 +69,7 @@ def series_model(bound: BoundModel) -> SeriesModel | None:
         raise NotRecordable("a module without ratio_series")
 
     try:
-        return SeriesModel(bound, record(formula, len(bound.box) + 1))
+        return SeriesModel(bound, formula)
     except NotRecordable:
         return None
 

@@ -35,6 +35,8 @@ BESIDE_SUBSTEPS = Shortest(wall=1.0, kink=1 / 8, error=_DEEPEST)
 _BESIDE_TABLES = Shortest(wall=1.0, kink=1.0, error=1 / 32)
 """Tables take walls and kinks at no extra cost, and a long step at the cost of a short one."""
 
+_PATHS_FOR_EACH_PILOT = 8
+"""So the pilot adds an eighth to the work, and about this many paths can park unforeseen."""
 _PATHS_IN_A_BLOCK = 512
 """Enough that the lanes are seldom idle at the end of a block."""
 _WORK_IN_A_CALL = 5e7
@@ -76,10 +78,20 @@ def paths_until_parked(
     generator: np.random.Generator,
     draw_paths: DrawPaths,
 ) -> Array:
-    """On the line. Once one path is parked, `draw_paths` takes all: its tables serve any number."""
+    """On the line. Once one path is parked, `draw_paths` takes all: its tables serve any number.
+
+    A path that is parked in the middle of a step needs a solve of its own. So a pilot, whose paths
+    are thrown away, first finds the step in which that is likely, and the tables begin there.
+    """
     u0 = model.coordinates(x0[None])[0]
     ensemble = _Ensemble(model, u0, times, tol, generator, _BESIDE_TABLES)
-    parked, times = ensemble.run(), ensemble.times
+    step = ensemble.times.size - 1
+    if x0.size > 2 * _PATHS_FOR_EACH_PILOT:
+        starts = u0[:, ::_PATHS_FOR_EACH_PILOT]
+        pilot = _Ensemble(model, starts, times, tol, generator, _BESIDE_TABLES)
+        if (parked := pilot.run()).size:
+            step = pilot.whereabouts(parked)[2]
+    parked, times = ensemble.run(step), ensemble.times
     paths = ensemble.states()[..., 0]
     paths[:, 0] = x0
     if parked.size:
@@ -88,8 +100,8 @@ def paths_until_parked(
             step += 1
             for path, start, clock in zip(parked, x, clocks, strict=True):
                 paths[path, step] = draw_paths(start, np.array([clock, times[step]]))[0, 1]
-        if step < times.size - 1:
-            paths[:, step:] = draw_paths(paths[:, step].copy(), times[step:])
+    if step < times.size - 1:
+        paths[:, step:] = draw_paths(paths[:, step].copy(), times[step:])
     return paths[:, ensemble.columns]
 
 
@@ -110,6 +122,7 @@ class _Ensemble:
         shortest: Shortest,
     ) -> None:
         self._model, self._generator, count = model, generator, u0.shape[1]
+        self._is_unaided = shortest == UNAIDED
         # A substep may end on a jump in time, but cannot cross one.
         jumps = jump_times(lambda t: model.bound.call("time_switches", t), times[0], times[-1])
         after = np.searchsorted(times, jumps)
@@ -123,17 +136,20 @@ class _Ensemble:
         taken, tries = np.zeros((2, count), np.intp)
         self._walkers = Walkers(paths, taken, np.zeros(count), np.full(count, math.inf), tries)
         plan = model.plan(_order_for(model, tol))
-        self._setting = plan, ball_for(plan.basis, tol), shortest, self.times, tol, self._walkers
+        self._setting = plan, ball_for(plan.basis, tol), shortest, tol, self._walkers
         self._rounds = math.ceil(_WORK_IN_A_CALL / work_of(model.dimension, plan.basis.top))
 
-    def run(self) -> Indices:
-        """Walks as far as can be. Returns the paths that are parked in the earliest step."""
-        taken, tries, last = self._walkers.taken, self._walkers.tries, self.times.size - 1
+    def run(self, steps: int | None = None) -> Indices:
+        """Walks these steps, or all. Returns the paths that are parked in the earliest step."""
+        taken, tries = self._walkers.taken, self._walkers.tries
+        last = self.times.size - 1 if steps is None else steps
         with Progress("paths", int((last - taken).sum())) as progress:
             while (rows := np.flatnonzero((taken < last) & (tries >= 0))).size:
                 before = int(taken.sum())
-                self._walk(rows)
+                self._walk(rows, self.times[: last + 1])
                 progress.advance(by=int(taken.sum()) - before)
+                if self._is_unaided and (tries < 0).any():  # the call will fail, so fail now
+                    return np.flatnonzero(tries < 0)[:1]
         return np.flatnonzero((taken < last) & (taken == taken.min(initial=last)))
 
     def whereabouts(self, parked: Indices) -> tuple[Array, Array, int]:
@@ -153,7 +169,8 @@ class _Ensemble:
         """By path, time and coordinate."""
         return np.ascontiguousarray(self._model.states(self._walkers.paths).T)
 
-    def _walk(self, rows: Indices) -> None:
+    def _walk(self, rows: Indices, times: Array) -> None:
         blocks = np.split(rows, range(_PATHS_IN_A_BLOCK, rows.size, _PATHS_IN_A_BLOCK))
         seeds = seeds_for(self._generator, len(blocks))
-        run_blocks(lambda k: walk(*self._setting, blocks[k], seeds[k], self._rounds), len(blocks))
+        setting = *self._setting[:3], times, *self._setting[3:]
+        run_blocks(lambda k: walk(*setting, blocks[k], seeds[k], self._rounds), len(blocks))

@@ -17,15 +17,12 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from fpgen.runtime.base.arrays import Array, Indices
 
-_MOST_REPEATED_PRODUCTS = 64
-"""A higher whole power goes through the logarithm, like a fractional one."""
-
 
 class Operation(enum.IntEnum):
     """Each has the operands a, b and c, and the numbers p, q and r."""
 
     LINEAR = 0  # p + q·a + r·b
-    PRODUCT = 1
+    PRODUCT = 1  # If a and b are powers of one value, p is the power that they make.
     QUOTIENT = 2
     EXP = 3
     SIN = 4  # It also fills the next slot, which is always its cosine.
@@ -95,6 +92,8 @@ class Recorded(NDArrayOperatorsMixin):
 
     def __init__(self, recorder: _Recorder, slot: int) -> None:
         self.recorder, self.slot = recorder, slot
+        self.base, self.power = slot, 1
+        """It is a multiple of this whole power of that slot."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> Any:
         if method != "__call__" or ufunc.__name__ not in _RULES:
@@ -148,11 +147,19 @@ def _sum(a: Any, b: Any, sign: float) -> Any:
 
 
 def _product(a: Any, b: Any) -> Any:
-    if isinstance(a, Recorded) and isinstance(b, Recorded):
+    if not isinstance(a, Recorded):
+        a, b = b, a
+    if not isinstance(b, Recorded):
+        if not b:  # A term whose parameter is zero drops out, which may leave a linear model.
+            return np.float64(0)
+        result, power = _emit(Operation.LINEAR, a, numbers=(0.0, float(b), 0.0)), a.power
+    elif a.base == b.base:
+        power = a.power + b.power
+        result = _emit(Operation.PRODUCT, a, b, numbers=(power, 0.0, 0.0))
+    else:
         return _emit(Operation.PRODUCT, a, b)
-    value, factor = (a, float(b)) if isinstance(a, Recorded) else (b, float(a))
-    # A term whose parameter is zero drops out, which may leave a linear model.
-    return _emit(Operation.LINEAR, value, numbers=(0.0, factor, 0.0)) if factor else np.float64(0)
+    result.base, result.power = a.base, power
+    return result
 
 
 def _quotient(a: Any, b: Any) -> Any:
@@ -160,7 +167,7 @@ def _quotient(a: Any, b: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, Recorded) or exponent % 1 or abs(exponent) > _MOST_REPEATED_PRODUCTS:
+    if isinstance(exponent, Recorded) or exponent % 1:
         return np.exp(exponent * np.log(base))
     if exponent < 0:
         return 1 / _power(base, -exponent)

@@ -13,10 +13,9 @@ from fpgen.runtime.base.jit import bare, compiled
 from fpgen.runtime.base.lane_math import larger
 from fpgen.runtime.base.lanes import LANES, Lanes, splat
 from fpgen.runtime.base.streams import Seeds
-from fpgen.runtime.ratio.series.enclosure import CLEAR, KINK
-from fpgen.runtime.ratio.series.estimate import error_of, findings, new_scratch, start_clock
+from fpgen.runtime.ratio.series.estimate import error_of, new_scratch
 from fpgen.runtime.ratio.series.expansion import SeriesPlan, expand, new_expansion
-from fpgen.runtime.ratio.series.frame import FlowFrame
+from fpgen.runtime.ratio.series.frame import FlowFrame, start_clock
 from fpgen.runtime.ratio.series.monomials import (
     Table,
     in_lane,
@@ -25,6 +24,7 @@ from fpgen.runtime.ratio.series.monomials import (
     table_of,
     term,
 )
+from fpgen.runtime.ratio.series.reach import CLEAR, KINK, survey
 from fpgen.runtime.ratio.series.rejection import Ball, dominate, draw, new_dominant
 
 _TYPICAL_RADIUS = 1.6
@@ -95,7 +95,7 @@ def walk(
             break
         start_clock(frame.path, term(trials, 0, _CLOCK), term(trials, 0, _LENGTH))
         expand(plan, expansion)
-        set_term(trials, 0, _FINDING, findings(plan, expansion, scratch, ball.needed))
+        set_term(trials, 0, _FINDING, survey(plan, expansion, scratch, ball.radius))
         set_term(trials, 0, _ERROR, error_of(plan, expansion, scratch, _TYPICAL_RADIUS))
         set_term(trials, 0, _NEARNESS, _nearness(plan, frame) * ball.needed**2)
         set_term(trials, 0, _HELD, dominate(plan.basis, ball, expansion.exponent, dominant))
