@@ -107,6 +107,13 @@ def test_a_product_of_square_root_processes():
     assert law.logpdf(x) == pytest.approx(first.logpdf(x[:, 0]) + second.logpdf(x[:, 1]), abs=1e-4)
 
 
+def test_an_epidemic_whose_terms_cancel_far_out():
+    """In equilibrium the mean of each drift is zero, and so is that of their sum."""
+    drift, noise = ["0.2 - 0.2*x - 3*x*y", "3*x*y - 1.2*y"], [["-x*y/5", "x/20"], ["x*y/5", 0]]
+    model = fpgen.Diffusion(["x", "y"], drift, noise, domain=[(0, None)] * 2)
+    assert fpgen.build(model)().stationary().mean() @ [0.2, 1.2] == pytest.approx(0.2, rel=1e-4)
+
+
 def test_reflecting_walls():
     model = fpgen.Diffusion(
         ["x", "y"], ["a", "b"], [[1, 0], [0, 1]], domain=[(0, 1), (0, None)], boundary="reflecting"

@@ -34,6 +34,8 @@ _PARTS = np.add.outer(np.arange(-1, 3), 1j * np.arange(-1, 3)).ravel()
 """The quarters of a cell and their neighbours, since a curve may pass between two corners."""
 _ROUND_THE_CENTRE = np.append(np.geomspace(1e-3, 0.5, 10), np.geomspace(1.0, 3e3, 72))
 """In widths of the law."""
+_RIMS = 1.0, 0.6, 0.3
+"""Shares of the way out, in logs. Far out, large terms of the velocity may cancel to rounding."""
 _MOST_BISECTIONS = 60
 
 
@@ -45,6 +47,8 @@ class Equilibria(NamedTuple):
 
 
 class Rim(NamedTuple):
+    lines: list[Array]
+    """Those of the survey that it encloses."""
     turns: int
     """Of the velocity, once round. It is 1 if the flow brings everything back, by Poincaré's
     index theorem: each sink or source inside counts 1, and each saddle -1."""
@@ -172,6 +176,19 @@ def _classified(flow: PlaneFlow, points: Array, widths: Array) -> Equilibria:
 
 
 def rim_of(flow: PlaneFlow, lines: list[Array]) -> Rim:
+    """The outermost on which the two components can be told not to vanish together."""
+    for share in _RIMS:
+        reaches = np.where(flow.in_logs, share * flow.furthest, flow.furthest**share)
+        inner = [
+            each[(np.abs(each) < reach) | np.isfinite(np.ptp(walls))]
+            for each, reach, walls in zip(lines, reaches, flow.walls, strict=True)
+        ]
+        if (rim := _rim_along(flow, inner)) is not None:
+            return rim
+    return Rim(lines, 0, False)
+
+
+def _rim_along(flow: PlaneFlow, lines: list[Array]) -> Rim | None:
     first, second = lines
     w = np.hstack(
         [
@@ -193,4 +210,4 @@ def rim_of(flow: PlaneFlow, lines: list[Array]) -> Rim:
             break
         w = np.insert(w, unclear + 1, (w[:, unclear] + w[:, unclear + 1]) / 2, axis=1)
     turns = (np.sum(quarters == 1) - np.sum(quarters == 3)) / 4
-    return Rim(0 if unclear.size else round(turns), bool(outward) and all(outward))
+    return None if unclear.size else Rim(lines, round(turns), bool(outward) and all(outward))

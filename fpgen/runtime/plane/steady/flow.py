@@ -35,7 +35,7 @@ class PlaneFlow:
         self._handle, self.stuck, axes = handle, stuck, handle.coordinates.axes
         self.walls = np.array([inner_walls(axis) for axis in axes])
         in_logs = [np.isfinite(np.array(axis.ends)[np.isinf(axis.walls)]).any() for axis in axes]
-        self.furthest = np.where(in_logs, _FURTHEST_IN_LOGS, _FURTHEST)
+        self.in_logs, self.furthest = in_logs, np.where(in_logs, _FURTHEST_IN_LOGS, _FURTHEST)
         self._limits = self.walls.copy()
         for index, side in stuck.items():
             self._limits[index] = self.walls[index, side]
@@ -62,6 +62,7 @@ class PlaneFlow:
         """At one point between the walls."""
         return _rows(self._handle, point.reshape(2, 1))[VELOCITY : VELOCITY + 2, 0]
 
+    @np.errstate(all="ignore")  # the largest scales overflow
     def widths(self, centre: Array) -> Array:
         """Roughly, the widths of a law that the flow holds about this point."""
         widths = np.array([self._own_width(centre, k) for k in range(2)])

@@ -53,11 +53,6 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
         raise ModelError(
             f"{model!r} has no noise, so it has no stationary density. Check the parameters."
         )
-    found = equilibria_of(flow, lines)
-    if found.points.size:  # again, on the scale of the law itself
-        centre = found.points[:, np.argmax(found.is_sink)]
-        lines = survey_lines(flow, centre, flow.widths(centre))
-        found = equilibria_of(flow, lines)
     rim = rim_of(flow, lines)
     if rim.is_outward or rim.turns != 1:
         raise no_law(
@@ -65,6 +60,11 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
             "its mass spreads or drifts away for ever, even if a well holds it for a while, since "
             "in some direction no drift brings it back",
         )
+    found = equilibria_of(flow, rim.lines)
+    if found.points.size:  # again, on the scale of the law itself
+        centre = found.points[:, np.argmax(found.is_sink)]
+        finer = zip(survey_lines(flow, centre, flow.widths(centre)), rim.lines, strict=True)
+        found = equilibria_of(flow, [w[(w >= own[0]) & (w <= own[-1])] for w, own in finer])
     if not found.points.size:
         raise AccuracyError(
             f"The drift of {model!r} brings its mass back, but no well was found at which it "
@@ -85,6 +85,12 @@ def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:
     """Rows of w: the sinks, and points on each stable cycle."""
     sinks = apart(flow, found.points[:, found.is_sink], 1.0)[0]
     if sinks.shape[1] > _MOST_WELLS:
+        if (np.abs(sinks).max(axis=1) > 0.01 * flow.furthest)[
+            np.isinf(flow.walls).any(axis=1)
+        ].any():
+            raise no_law(
+                model, "its wells repeat without end, and its mass spreads over them for ever"
+            )
         raise AccuracyError(
             f"{model!r} has {sinks.shape[1]} wells, which is too many for its stationary "
             "law to be found. End the domain at reflecting walls, round the wells that matter."
