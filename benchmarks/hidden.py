@@ -19,6 +19,8 @@ GUESS = {"beta": 1.0, "sigma": 0.01, "sd": 0.01}
 
 CHROMOSOMES, MUTATION, SAMPLE = 10_000, 1.25e-8, 40
 GENERATIONS, SELECTION = 20 * np.arange(9), np.linspace(-0.05, 0.05, 20)
+JUDGED = 12
+"""The reference loses its digits on unlikely data, so it judges a moderate s, 0.013."""
 SCAN = "Scan of 200 loci at 20 values of s"
 
 SWEEP_RATE, SWEEP_CHROMOSOMES, SWEEP_TIMES = 0.25, 20_000, np.linspace(0, 60, 151)
@@ -101,31 +103,29 @@ def scanned(counts: np.ndarray, selection: np.ndarray = SELECTION) -> np.ndarray
 
 
 @functools.cache
-def chain_limit() -> np.ndarray:
-    """The scan at its last s, as the limit of birth-death chains on ever finer grids."""
-    counts = allele_counts(200)
-
-    def on_grid(cells: int) -> np.ndarray:
-        angle = np.linspace(0, np.pi / 2, cells + 1)
-        x, laws = np.sin(angle) ** 2, np.sin(2 * angle) * angle[1]
-        down, up, variety = np.diff(x)[:-1], np.diff(x)[1:], x[1:-1] * (1 - x[1:-1])
-        noise, drift = variety / CHROMOSOMES, SELECTION[-1] * variety / 2
-        drift += MUTATION * (1 - 2 * x[1:-1])
-        births = np.r_[MUTATION / x[1], (noise + drift * down) / (up * (up + down)), 0]
-        deaths = np.r_[0, (noise - drift * up) / (down * (up + down)), births[0]]
-        rates = np.diag(births[:-1], 1) + np.diag(deaths[1:], -1) - np.diag(births + deaths)
-        step = linalg.expm(GENERATIONS[1] * rates)
-        for column in counts.T:
-            seen = laws * stats.binom.pmf(column[:, None], SAMPLE, x)
-            laws = seen @ step
-        return np.log(seen.sum(axis=1))
-
-    coarse, middle, fine = map(on_grid, (400, 800, 1600))
-    return (64 * fine - 20 * middle + coarse) / 45
+def collocated() -> np.ndarray:
+    """One row of the scan, by collocation with a single polynomial. The backward equation maps
+    polynomials to polynomials, and so needs no boundary condition."""
+    nodes, weights = special.roots_legendre(300)
+    x, signs = (1 + nodes) / 2, (-1.0) ** np.arange(nodes.size) * np.sqrt((1 - nodes**2) * weights)
+    slope = signs / signs[:, None] / (x[:, None] - x + np.eye(x.size))
+    slope -= np.diag(slope.sum(axis=1))
+    drift, noise = (
+        SELECTION[JUDGED] * x * (1 - x) / 2 + MUTATION * (1 - 2 * x),
+        x * (1 - x) / CHROMOSOMES,
+    )
+    step = linalg.expm(
+        GENERATIONS[1] * (drift[:, None] * slope + noise[:, None] / 2 * slope @ slope)
+    )
+    laws = weights / 2
+    for column in allele_counts(200).T:
+        seen = laws * stats.binom.pmf(column[:, None], SAMPLE, x)
+        laws = seen @ step
+    return np.log(seen.sum(axis=1))
 
 
 def scan_error(found: np.ndarray) -> str:
-    return f"sum {np.abs(found[-1] - chain_limit()).max():.1e}"
+    return f"sum {np.abs(found[JUDGED] - collocated()).max():.1e}"
 
 
 def sweep() -> fpgen.Process:

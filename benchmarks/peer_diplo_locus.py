@@ -20,12 +20,12 @@ from timing import Case
 
 
 def on_its_grid(counts: np.ndarray) -> np.ndarray:
-    sizes = np.full(counts.shape, SAMPLE)
+    sizes, times = np.full(counts.shape, SAMPLE), np.append(0, GENERATIONS)  # the start comes first
     models = (
         SelHmm(CHROMOSOMES / 2, s / 2, s, MUTATION, MUTATION, "uniform", sampleSizesSet={SAMPLE})
         for s in SELECTION.tolist()
     )
-    return np.array([model.computeLogLikelihood(GENERATIONS, sizes, counts) for model in models])
+    return np.array([model.computeLogLikelihood(times, sizes, counts) for model in models])
 
 
 def cases() -> Iterator[Case]:

@@ -54,7 +54,7 @@ times = np.union1d(np.arange(0, GENERATIONS[-1], 60), GENERATIONS)
 counts, sizes = np.zeros((2, times.size))
 counts[np.isin(times, GENERATIONS)], sizes[np.isin(times, GENERATIONS)] = COUNTS, SIZES
 fit.process.smooth(times, fpgen.Binomial(counts, sizes), tol=1e-3, **ORIGIN).plot(history)
-history.set(xlabel="generation", ylabel="frequency", title="The frequency, given the samples")
+history.set(xlabel="generation", ylabel="frequency", ylim=(0, 1), title="The smoothed frequency")
 
 filled = contours.contourf(s1, balance, drop.clip(0), np.arange(9), cmap="Blues_r", extend="max")
 figure.colorbar(filled, label="log-likelihood below the maximum")

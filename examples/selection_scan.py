@@ -20,7 +20,12 @@ LOCI, CHROMOSOMES, SAMPLE = 1000, 10_000, 100
 GENERATIONS = 20 * np.arange(9)
 PLANTED = {130: 0.04, 385: -0.035, 610: 0.03, 842: -0.045}
 GRID = np.linspace(-0.06, 0.06, 9)
-LOOPBACK = {
+# Workers that are threads start at once. For a real genome, pass processes=True or use a cluster.
+CLUSTER = {
+    "n_workers": 2,
+    "threads_per_worker": 1,
+    "processes": False,
+    "protocol": "tcp://",
     "host": "127.0.0.1",
     "dashboard_address": None,
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -48,10 +53,7 @@ def main():
     noise = f"sqrt(x*(1 - x)/{CHROMOSOMES})"
     solver = fpgen.build(fpgen.Diffusion("x", "s*x*(1 - x)/2", noise, domain=(0, 1)))
     counts = simulated_counts(np.random.default_rng(0))
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
-        Client(cluster) as client,
-    ):
+    with LocalCluster(**CLUSTER) as cluster, Client(cluster) as client:
         tasks = client.map(loglik_of_each_locus, GRID.tolist(), solver=solver, counts=counts)
         logliks = client.gather(tasks)
 

@@ -46,7 +46,7 @@ class BandedMatrix:
     def forward(self, laws: Array) -> Array:
         """`laws @ matrix`."""
         if len(self._slabs) == 1 and (whole := self._slabs[0][2]).shape[1] == self.size:
-            return laws @ whole
+            return np.dot(laws, whole)
         result = np.zeros(laws.shape)
         for rows, columns, block in self._slabs:
             result[..., columns] += laws[..., rows] @ block

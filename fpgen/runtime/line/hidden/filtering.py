@@ -151,7 +151,8 @@ def forward_pass(
     # Paths that leave the window during a gap count against the next observation, if there is one.
     # How many do so depends on the window, but that observation's term does not.
     is_seen = np.moveaxis(np.array([view.codes != GAP for view in views]), -1, 0)
-    masses, scales = np.ones(is_seen.shape), np.zeros(is_seen.shape)
+    masses, scales = np.empty((2, *is_seen.shape))
+    has_gaps, ones = (~is_seen[:, 0]).any(axis=1).tolist(), np.ones(mesh.size)
     if isinstance(paths.start, Distribution):
         laws = np.tile(start_weights(mesh, paths.start), (len(paths.codes), 1))
     else:
@@ -167,10 +168,10 @@ def forward_pass(
                     laws *= predicted
                 else:
                     laws, scale = _seen_at_the_start(views[view], mesh, predicted)
-                np.copyto(masses[time, view], np.add.reduce(laws, 1), where=is_seen[time, view])
+                masses[time, view] = mass = laws.dot(ones)
                 scales[time, view] = scale
-            laws /= masses[time, 0, :, None]
-        return np.moveaxis(np.log(masses) + scales, 0, -1)
+            laws /= (np.where(is_seen[time, 0], mass, 1.0) if has_gaps[time] else mass)[:, None]
+        return np.moveaxis(np.where(is_seen, np.log(masses) + scales, 0.0), 0, -1)
 
 
 def _seen_at_the_start(paths: HiddenPaths, mesh: Elements, laws: Array) -> tuple[Array, Array]:
@@ -200,5 +201,8 @@ def likelihoods(
         weights[0, [0, -1]] = mesh.walled
         if distinct.size > 1:
             weights[1:], scales[1:] = likelihood_weights(mesh, paths.evidence, distinct[1:])
-        for row in rows[:-1].reshape(some.shape):
-            yield weights.take(row, 0), scales.take(row)
+        rows = rows[:-1].reshape(some.shape)
+        if rows.size * mesh.size <= _BATCH:
+            yield from zip(weights[rows], scales[rows], strict=True)
+        else:
+            yield from ((weights[row], scales[row]) for row in rows)

@@ -49,10 +49,10 @@ class Resolution(NamedTuple):
     """The error allowed in taking the stretch next to a wall as settled."""
     floor: float
     """The least entry of a matrix."""
-    substeps: int
+    doubling: int
+    """Of the substeps, relative to the first level. It is also the fewest pieces of a step."""
     pieces: float
     """Into which a step is cut, over which the coefficients change by as much as their own size."""
-    fewest_pieces: int
 
     @property
     def is_deepest(self) -> bool:
@@ -70,9 +70,8 @@ def resolutions(tol: float) -> Iterator[Resolution]:
             rarity=rarity * 1.3**level,
             settling=0.1 * tol / 6**level,
             floor=max(math.exp(-70 * 1.4**level), _LEAST_FLOOR),
-            substeps=16 << level,
+            doubling=1 << level,
             pieces=(_MAGNUS_ERROR / tol) ** 0.25 * 2**level,
-            fewest_pieces=1 << level,
         )
 
 

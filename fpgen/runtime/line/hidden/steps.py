@@ -22,6 +22,8 @@ from fpgen.runtime.line.hidden.meshing import Resolution
 from fpgen.runtime.line.hidden.substep import Rates, rates_at, substep
 from fpgen.runtime.line.tables.densities import same_to_rounding
 
+_FEWEST_SUBSTEPS = 16
+"""Enough to damp the roughness of a point start, and to follow a step far into its tails."""
 _SUBSTEPS_PER_ELEMENT = 6
 """For each element that the drift crosses in a step. A substep then spans about two e-folds."""
 _WIDEST_RATIO = 256.0
@@ -80,6 +82,7 @@ class Steps:
         self._steady = None if model.time_dependent else self._rates(float(times[0]))
         self._powers: dict[tuple[bytes, float], _Powers] = {}
         self._latest: tuple[int, list[Factor]] = -1, []
+        self._repeated: tuple[float, list[Factor]] = 0.0, []
 
     def forward(self, step: int, laws: Array) -> Array:
         for factor in self._factors(step, 1):
@@ -118,7 +121,9 @@ class Steps:
         if duration == 0:
             return ()
         if self._steady is not None:
-            return self._constant(self._steady, b"", duration)
+            if self._repeated[0] != duration:
+                self._repeated = duration, self._constant(self._steady, b"", duration)
+            return self._repeated[1]
         return self._by_epoch(step, direction)
 
     def _by_epoch(self, step: int, direction: int) -> Iterator[Factor]:
@@ -161,14 +166,14 @@ class Steps:
         speeds = np.abs(np.diff(drift, axis=0)) * np.sqrt(duration / (2 * a[1:]))
         change = np.median((np.abs(np.diff(np.log(a), axis=0)) + speeds).sum(axis=0))
         wanted = self._refinement.pieces * math.sqrt(min(change, _LARGEST_CHANGE))
-        return max(math.ceil(wanted), self._refinement.fewest_pieces)
+        return max(math.ceil(wanted), self._refinement.doubling)
 
     def _substeps(self, rates: Rates, duration: float) -> int:
         """A power of two. The median passes over the few fast elements next to a wall."""
         speeds = np.abs(rates.drift).mean(axis=1) / (2 * self.mesh.halves[:, 0])
         crossed = min(self.mesh.count, float(np.median(speeds)) * duration)
-        wanted = self._refinement.substeps + _SUBSTEPS_PER_ELEMENT * crossed
-        return int(2 ** math.ceil(math.log2(wanted)))
+        wanted = _FEWEST_SUBSTEPS + _SUBSTEPS_PER_ELEMENT * crossed
+        return self._refinement.doubling << round(math.log2(wanted))
 
 
 class _Powers:
@@ -176,14 +181,8 @@ class _Powers:
 
     def __init__(self, first: BandedMatrix, count: int) -> None:
         self._squarings, self._count, self.entries = [first], count, first.entries
-        self._known: dict[float, list[Factor]] = {}
 
     def factors(self, units: float) -> list[Factor]:
-        if units not in self._known:
-            self._known[units] = self._factorised(units)
-        return self._known[units]
-
-    def _factorised(self, units: float) -> list[Factor]:
         substeps, factors = units * self._count, []
         whole = math.floor(substeps)
         if whole != substeps:

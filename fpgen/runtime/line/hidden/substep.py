@@ -25,7 +25,7 @@ from fpgen.runtime.line.model import LineGeometry, LineModel
 Complex = NDArray[np.complex128]
 
 _STIFFNESS = DERIVATIVE.T @ (WEIGHTS[:, None] * DERIVATIVE)
-_ELEMENTS_PER_SLAB = 6
+_ELEMENTS_PER_SLAB = 8
 """Enough rows for BLAS to reach its speed, and few enough to follow the band."""
 _TO_THE_LIMIT = 30.0
 """E-folds beyond the last edge, where the density's power of the distance has reached its limit."""

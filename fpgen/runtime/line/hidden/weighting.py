@@ -128,7 +128,7 @@ def resolve(mesh: Elements, evidence: Evidence, codes: Indices) -> tuple[Array, 
 
 def _scaled(logs: Array, shifts: Array) -> Array:
     depths = logs - shifts
-    return np.exp(depths, where=depths > -_FLUSHED, out=np.zeros(depths.shape))
+    return np.asarray(np.exp(np.fmax(depths, -_FLUSHED)) * (depths > -_FLUSHED))
 
 
 def _divided(lo: Array, hi: Array) -> tuple[Array, Array]:

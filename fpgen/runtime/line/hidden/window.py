@@ -18,7 +18,7 @@ _WAY_OUT = np.append(0.0, np.geomspace(1e-10, 1, 240))
 """Shares of the farthest distance that is looked at, about a tenth apart."""
 _FARTHEST = 1e7
 """On the whole line, in standard deviations of the noise over the time allowed."""
-_ENERGIES = np.append(0.0, np.geomspace(0.3, 3e4, 14))[:, None]
+_ENERGIES = np.append(0.0, np.geomspace(0.3, 3e4, 11))[:, None]
 """Times the duration. The least action is the largest of the bounds that they give."""
 _TO_A_WALL = np.arange(0.0, 330.0, 0.5)
 _OUTLIERS = 4
@@ -61,7 +61,8 @@ class Surroundings:
     def coefficients(self, v: Array) -> Array:
         """a and q, each as `[clock, point]`."""
         model = self.paths.model
-        return np.stack([model.coefficients(self.mapping, v, t)[:2] for t in self._clocks], axis=1)
+        rows = np.array([model.coefficients(self.mapping, v, t)[:2] for t in self._clocks])
+        return rows.swapaxes(0, 1)
 
     def bridge_window(self) -> Window:
         """For paths that run from one of the starts to the other."""
@@ -171,8 +172,9 @@ class Surroundings:
             # In the unit-diffusion coordinate the cost of each dz is √(b² + 2E) − b.
             pull = direction * outward * q / 2
             slopes = np.sqrt(pull**2 + _ENERGIES / (a * duration)) - pull
-            action = (np.cumsum(slopes.min(axis=0) * np.abs(np.diff(v)), axis=1) - _ENERGIES).max(0)
-        return np.array([v, np.append(0.0, action)])
+            costs, rows = slopes.min(axis=0) * np.abs(v[1:] - v[:-1]), np.zeros((2, v.size))
+            rows[0], rows[1, 1:] = v, (costs.cumsum(axis=1) - _ENERGIES).max(axis=0)
+        return rows
 
 
 def _first_beyond(v: Array, action: Array, rarity: float) -> float:
