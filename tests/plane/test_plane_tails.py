@@ -40,11 +40,13 @@ def test_tails_beside_walls_by_images():
     np.testing.assert_allclose(law.logpdf(np.stack([x, y], axis=1)), np.log(exact), rtol=1e-3)
 
 
-def test_a_point_too_deep_to_solve_comes_with_a_warning():
+def test_a_point_too_deep_to_solve_is_refused():
     """It is within ten deviations, but next to two walls that repel very strongly."""
     law = square_roots()(k=2, a=1, b=1, s=0.3, pull=0).transition([1, 1], 1)
-    with pytest.warns(RuntimeWarning, match="too far out"):
-        assert law.logpdf([1e-6, 1e-6]) < -100
+    with pytest.raises(fpgen.AccuracyError, match="too far out"):
+        law.logpdf([1e-6, 1e-6])
+    assert law.pdf([1e-6, 1e-6]) < 1e-40
+    assert -np.inf < law.logpdf([30, 30]) < -100
 
 
 def test_a_variance_that_a_power_tail_decides():

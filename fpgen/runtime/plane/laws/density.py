@@ -20,7 +20,7 @@ from fpgen.runtime.plane.laws.extrapolation import (
 from fpgen.runtime.plane.laws.solution import BULK_TAIL, PlaneSolution, SurfaceOf, solve
 from fpgen.runtime.plane.model.axis import place_of
 from fpgen.runtime.plane.model.bound import PARTLY_ABSORBING
-from fpgen.runtime.plane.model.coordinates import Coordinates
+from fpgen.runtime.plane.model.coordinates import Coordinates, on_curve
 from fpgen.runtime.plane.model.effort import DEEPEST_ON_MESHES
 from fpgen.runtime.plane.model.problem import PlaneProblem
 
@@ -95,11 +95,14 @@ class Density:
             values, trusted = self._checked(solution, w, stretch)
             result[waiting] = values - stretch
             depth = values - solution.fine.log_peak
-            wanted = self._is_promised(x[waiting], w) if remote else values > self.bulk.log_floor
+            wanted = values > self.bulk.log_floor
+            if remote:
+                # A long tail is near in w although far in the states, and is worth solving too.
+                wanted = _is_near(w, *self.bulk.fine.spread) | self._is_promised(x[waiting])
             again = ~trusted & wanted
             waiting, w, stretch = waiting[again], w[:, again], stretch[again]
             solution = self._reaching(depth[again].max(initial=-math.inf), tails)
-        doubtful[waiting] = True
+        doubtful[waiting] = self._is_promised(x[waiting]) if remote else True
         return result, doubtful
 
     def log_on_walls(self, x: Array, stuck: Mask) -> tuple[Array, Mask]:
@@ -151,17 +154,8 @@ class Density:
         fine[lost] = extrapolated(solution, w[:, lost])
         return fine, trusted
 
-    def _is_promised(self, x: Array, w: Array) -> Mask:
-        """Within the promised deviations, of the states or of the solver's own coordinates."""
-        near = np.zeros(len(x), dtype=bool)
-        with np.errstate(all="ignore"):
-            for points, (centre, covariance) in (w, self.bulk.fine.spread), (x.T, self._moments):
-                first, second = points - centre[:, None]
-                slope = covariance[0, 1] / covariance[0, 0]
-                rest = covariance[1, 1] - slope * covariance[0, 1]
-                squares = first**2 / covariance[0, 0] + (second - slope * first) ** 2 / rest
-                near |= squares < _PROMISED_DEVIATIONS**2
-        return near
+    def _is_promised(self, x: Array) -> Mask:
+        return _is_near(x.T, *self._moments)
 
     @functools.cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -188,15 +182,26 @@ class Density:
         return powers
 
 
+def _is_near(points: Array, centre: Array, covariance: Array) -> Mask:
+    """Whether each column lies within the promised deviations, by Mahalanobis's distance."""
+    first, second = points - centre[:, None]
+    with np.errstate(all="ignore"):
+        slope = covariance[0, 1] / covariance[0, 0]
+        rest = covariance[1, 1] - slope * covariance[0, 1]
+        squares = first**2 / covariance[0, 0] + (second - slope * first) ** 2 / rest
+    return squares < _PROMISED_DEVIATIONS**2
+
+
 @compiled
 def _placed(coordinates: Coordinates, x: Array) -> tuple[Array, Array]:
     """Rows of w, and the log of the area for a unit of w. A state that is not inside gives NaN."""
     w, stretch = np.empty((2, len(x))), np.empty(len(x))
-    axes, own, by_axis, by_state = coordinates
+    axes, own, by_axis, by_state, curve = coordinates
     for n in range(len(x)):
         w[0, n], slope1 = place_of(axes[0], x[n, 0])
         w[1, n], slope2 = place_of(axes[1], x[n, 1])
         w[own, n] -= by_axis * w[1 - own, n] + by_state * x[n, 1 - own]
+        w[own, n] -= on_curve(curve, w[1 - own, n])[0] if curve.size else 0.0
         area = slope1 * slope2
         stretch[n] = 0.0 if area == 1.0 else math.log(area) if 1e-300 < area < 1e300 else math.nan
     return w, stretch

@@ -55,11 +55,11 @@ class LogSurface(Surface):
     def on_meshes(self) -> MeshSurface:
         """Sheared along the law if they can be, since a thin diagonal needs many nodes."""
         problem, own = self.problem, self._law.coordinates
-        is_free = problem.geometry.can_shear(1) and not (own.sheared == 0 and own.has_shear)
-        if not (is_free and own == problem.coordinates):
+        if own.axes != problem.geometry.axes:
             return self.meshed()
-        along = own._replace(sheared=1, by_axis=own.by_axis + float(self._law.state[SLANT]))
-        return self._meshed_in(replace(problem, coordinates=along))
+        if problem.geometry.can_shear(1) and not (own.sheared == 0 and own.has_shear):
+            own = own._replace(sheared=1, by_axis=own.by_axis + float(self._law.state[SLANT]))
+        return self._meshed_in(replace(problem, coordinates=own))
 
     def meshed(self) -> MeshSurface:
         """In the problem's own w."""

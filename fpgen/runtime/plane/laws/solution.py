@@ -131,7 +131,13 @@ def _between_meshes(fine: MeshSurface, coarse: MeshSurface, tail: float) -> tupl
         for old, new in zip(coarse.meshes, fine.meshes, strict=True)
     )
     ratios = on_both_axes(rows, coarse.masses, columns)[wanted] / density[wanted]
-    errors.append(np.abs(ratios - 1).max())
+    gaps = np.abs(ratios - 1)
+    if first.is_oblique or first.holding_sides or second.holding_sides:
+        # In such a corner the density is not smooth, and the marches leave its tip unresolved.
+        # `Density` compares the two again at any point that is asked for.
+        worst = np.argsort(-gaps)
+        gaps = gaps[worst][np.cumsum(masses[wanted][worst]) > tail * fine.mass]
+    errors.append(gaps.max(initial=0.0))
     return float(np.max(errors)), math.log(floor)
 
 

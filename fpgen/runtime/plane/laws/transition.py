@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 
 import numpy as np
 
@@ -124,12 +123,11 @@ class PlaneTransition:
 
     def _confirmed(self, x: Array, values: Array, doubtful: Mask) -> Array:
         if doubtful.any():
-            warnings.warn(
-                f"The density at {doubtful.sum()} of these points, such as "
+            raise AccuracyError(
+                f"The log density at {doubtful.sum()} of these points, such as "
                 f"{x[doubtful][0].tolist()}, lies too far out in the tails of {self!r} to be "
-                f"solved to tol={self.tol:g}. Those values are estimates.",
-                RuntimeWarning,
-                stacklevel=4,
+                f"solved to tol={self.tol:g}. Leave those points out, or use pdf, whose error in "
+                "the tails is absolute."
             )
         return values
 

@@ -8,6 +8,7 @@ Comput. Appl. Math. 6, 1980), in the log of the time.
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from fpgen.runtime.plane.model.axis import axis_between, coordinate, states_at
 from fpgen.runtime.plane.model.coordinates import Coordinates, converted
 from fpgen.runtime.plane.model.effort import PlaneEffort
 from fpgen.runtime.plane.model.problem import PlaneProblem
+from fpgen.runtime.plane.model.shear import coordinates_for
 
 _PROBES, _PROBE_GRIDS = 40, 7
 """Successive steps take turns with so many grids of so many points, so 280 places are seen."""
@@ -88,17 +90,20 @@ def log_march(problem: PlaneProblem, effort: PlaneEffort) -> LogLaw | None:
 
 def _smooth_coordinates(problem: PlaneProblem) -> tuple[Coordinates, Array, Array]:
     """Ones whose axes have no joint, the start in them, and the nearest walls or kinks."""
-    own, axes, limits = problem.coordinates, [], []
-    for axis, breaks in zip(problem.geometry.axes, problem.geometry.breaks, strict=True):
+    own, geometry, axes, limits = problem.coordinates, problem.geometry, [], []
+    for axis, breaks in zip(geometry.axes, geometry.breaks, strict=True):
         if math.isfinite(axis.middle) and axis.orders != (1.0, 1.0):
             kinks = states_at(axis, breaks[breaks != axis.middle])
-            axis, own = axis_between(*axis.ends, (1.0, 1.0)), own._replace(by_axis=0.0)
+            axis = axis_between(*axis.ends, (1.0, 1.0))
             breaks = coordinate(axis, kinks)
         axes.append(axis)
         limits.append(np.append(breaks, axis.walls))
-    if axes[own.sheared] != problem.geometry.axes[own.sheared]:
-        own = own._replace(by_state=0.0)
-    own = own._replace(axes=(axes[0], axes[1]))
+    if (pair := (axes[0], axes[1])) != geometry.axes or (geometry.reachable and not own.has_shear):
+        start = converted(problem.origin[:, None], own, Coordinates(pair))[0][:, 0]
+        times = problem.t0, problem.t0 + problem.duration
+        # The box never meets a wall, so what a wall would do cannot rule out a shear.
+        clear = replace(geometry, kinds=(("natural", "natural"),) * 2)
+        own = coordinates_for(problem.model, clear, pair, start, times)
     origin = converted(problem.origin[:, None], problem.coordinates, own)[0][:, 0]
     room = []
     for start, fixed in zip(origin, limits, strict=True):

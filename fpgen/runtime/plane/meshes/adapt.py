@@ -33,6 +33,9 @@ _WASTEFUL = 0.6
 # The misfit on an uneven wall is measured against so many tolerances. It cannot be seen more finely
 # than the density itself, and the second term of the shape there takes up most of it.
 _MISFIT = 5.0
+# Thinning an element disturbs its shape by some 1e-4, so much less than this is never reached. What
+# the second term leaves of it is about its square.
+_LEAST_MISFIT = 1e-3
 _HIGHEST_POWER = 6.0
 _SHARES_OF_TIME = np.array([0.0, 0.31, 0.67, 1.0])
 
@@ -105,7 +108,7 @@ def meshes_on(problem: PlaneProblem, edges: list[Array], degree: int, clock: flo
             else MeshEnd(OPEN)
             for side, wall in enumerate(problem.geometry.axes[index].walls)
         )
-        return ElementMesh(edges[index], (lower, upper), degree)
+        return ElementMesh(edges[index], (lower, upper), degree, problem.has_singular_corners)
 
     return mesh(0), mesh(1)
 
@@ -143,28 +146,39 @@ class ErrorIndicators:
         for index, side in walls:
             self._roughness[index][-side] = 0.0
         self.spoilt = not (self._roughest() < _SPOILT and error_norm.leaked < _SPOILT)
-        self.is_unshaped = False
+        misfit = max((self._misfit(index, side, elapsed) for index, side in walls), default=0.0)
+        self.is_unshaped = misfit > 1
         for index, side in walls:
-            self._judge_wall(index, side, elapsed)
+            self._narrow(index, side, misfit, elapsed)
         self.spoilt |= self.is_unshaped and elapsed == problem.duration
         self.strained = self._roughest() > 1 or any(map(self._is_cramped, (0, 1)))
 
     def _roughest(self) -> float:
         return max(self._roughness[0].tolist() + self._roughness[1].tolist())
 
-    def _judge_wall(self, index: int, side: int, elapsed: float) -> None:
+    def _misfit(self, index: int, side: int, elapsed: float) -> float:
+        """Of the element on an uneven wall, as a share of what is allowed."""
+        problem, error_norm = self._problem, self._error_norm
+        others = error_norm.meshes[1 - index].nodes
+        powers = problem.wall_powers(index, side, others, problem.t0 + elapsed)
+        allowed = max(_MISFIT * error_norm.effort.tolerance, _LEAST_MISFIT)
+        return error_norm.misfit(index, side, powers) / allowed
+
+    def _narrow(self, index: int, side: int, misfit: float, elapsed: float) -> None:
         """The shape on an uneven wall matters only at the end, and settles in the time that it
-        takes to cross the element. So that element narrows as the time runs out."""
-        problem, error_norm, clock = self._problem, self._error_norm, self._problem.t0 + elapsed
-        mesh, other = error_norm.meshes[index], error_norm.meshes[1 - index]
-        powers = problem.wall_powers(index, side, other.nodes, clock)
-        misfit = error_norm.misfit(index, side, powers) / (_MISFIT * error_norm.effort.tolerance)
-        self.is_unshaped |= misfit > 1
+        takes to cross the element. So that element narrows as the time runs out.
+
+        All narrow together, by the worst `misfit`. Each new mesh disturbs the shape in all of them,
+        and one that had stayed wide would have no time to settle again.
+        """
+        problem, meshes = self._problem, self._error_norm.meshes
+        mesh, other = meshes[index], meshes[1 - index]
         place = (mesh.probes[-side, :1], other.probes[0, -1:])[:: 1 - 2 * index]
-        diffusivity = problem.on_grid(place, clock).diffusivity[index].item()
+        diffusivity = problem.on_grid(place, problem.t0 + elapsed).diffusivity[index].item()
         reach = math.sqrt(diffusivity * (problem.duration - elapsed))
-        # The misfit goes like the square of the element's size.
-        excess = min(math.sqrt(2 * misfit), 2 * mesh.halves[-side] / (reach + 1e-300), 10.0)
+        # The misfit goes like the square of the element's size. A roughness of _AIM keeps that size.
+        wanted = max(math.sqrt(2 * misfit), _AIM ** (1 / mesh.degree))
+        excess = min(wanted, 2 * mesh.halves[-side] / (reach + 1e-300), 1 / _LEAST_FACTOR)
         self._roughness[index][-side] = excess**mesh.degree
 
     def is_wasteful(self) -> bool:

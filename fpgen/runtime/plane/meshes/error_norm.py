@@ -22,6 +22,9 @@ from fpgen.runtime.plane.model.effort import PlaneEffort
 Layouts = tuple[Layout, Layout]
 Pair = tuple[Array, Array]
 
+_WIDEST_CORNER = 0.02
+"""Of the window. A block that is spared stops growing here, since the rest is smooth."""
+
 
 class ErrorNorm:
     scale: Array
@@ -34,7 +37,8 @@ class ErrorNorm:
     def __init__(self, meshes: Meshes, masses: Array, effort: PlaneEffort) -> None:
         self.meshes, self.masses, self.effort = meshes, masses, effort
         self._layouts = meshes[0].layout, meshes[1].layout
-        found = _measure(self._layouts, masses, effort.tail, effort.leak, effort.least_mass)
+        shares = effort.tail, effort.leak, effort.least_mass
+        found = _measure(self._layouts, masses, *shares, meshes[0].is_oblique)
         self._smoothed, self.scale, self._floors, self._relevance, self.roughness = found[:5]
         self.mass, self.leaked, self._extents = found[5:]
 
@@ -58,7 +62,7 @@ class ErrorNorm:
         # Within the other coordinate's own uneven elements, a line's power is not its node's.
         for own in other.uneven_sides:
             relative[other.members[-own]] = 0.0
-        relative *= self._relevance[1 - index] * self._relevance[index][-side]
+        relative *= (self._relevance.T if index else self._relevance)[-side]
         if side in mesh.holding_sides:
             # Where the mass is on the wall or all but so, no element is thin enough. The shape
             # then matters only to the little that lies off the wall, which may be left out.
@@ -146,10 +150,39 @@ def _relevance(mesh: Layout, marginal: Array, outside: float) -> Array:
 
 
 @internal
-def _roughness(
-    mesh: Layout, masses: Array, floors: Array, own: Array, others: Array, roughness: Array
+def _spare_corner(
+    meshes: Layouts, sides: tuple[int, int], inside: Array, outside: float, relevance: Array
 ) -> None:
-    """`floors` are masses across a line for a unit of length along it. The rest is relevance."""
+    """Zeroes `relevance` in the largest block of whole elements that holds less than `outside`.
+
+    As in a strip, a density that is not smooth in a corner would otherwise be refined for ever.
+    """
+    degree, counts, reaches = meshes[0].shares.shape[1] - 1, np.ones(2, np.intp), np.empty(2)
+    while counts[0] < len(meshes[0].shares) and counts[1] < len(meshes[1].shares):
+        rows, columns, held = counts[0] * degree + 1, counts[1] * degree + 1, 0.0
+        top, left = sides[0] * (len(inside) - rows), sides[1] * (inside.shape[1] - columns)
+        for i in range(top, top + rows):
+            for j in range(left, left + columns):
+                held += inside[i, j]
+        if not held < outside:
+            break
+        for i in range(top, top + rows):
+            for j in range(left, left + columns):
+                relevance[i, j] = 0.0
+        for k in range(2):
+            edges, side = meshes[k].edges, sides[k]
+            reaches[k] = abs(edges[(1 - 2 * side) * counts[k] - side] - edges[-side])
+            reaches[k] /= edges[-1] - edges[0]
+        if max(reaches[0], reaches[1]) > _WIDEST_CORNER:
+            break
+        counts[int(reaches[1] < reaches[0])] += 1
+
+
+@internal
+def _roughness(
+    mesh: Layout, masses: Array, floors: Array, relevance: Array, roughness: Array
+) -> None:
+    """`floors` are masses across a line for a unit of length along it."""
     (count, size), lines = mesh.shares.shape, masses.shape[1]
     sums = np.empty((3, lines))
     for e in range(count):
@@ -174,8 +207,8 @@ def _roughness(
                 sums[2, line] = min(sums[2, line], abs(masses[node, line]) * to_height)
         for line in range(lines):
             terms = abs(sums[0, line]) / 4 + abs(sums[1, line])
-            roughness[e] = max(roughness[e], others[line] * terms / (sums[2, line] + floors[line]))
-        roughness[e] *= weight * own[e * (size - 1) + 1]
+            terms *= weight * relevance[e * (size - 1) + 1, line]
+            roughness[e] = max(roughness[e], terms / (sums[2, line] + floors[line]))
 
 
 @internal
@@ -225,8 +258,8 @@ def _edge_floor(mesh: Layout, tail: float) -> float:
 
 @compiled
 def _measure(
-    meshes: Layouts, masses: Array, tail: float, leak: float, least_mass: float
-) -> tuple[Array, Array, Pair, Pair, Pair, float, float, Array]:
+    meshes: Layouts, masses: Array, tail: float, leak: float, least_mass: float, is_oblique: bool
+) -> tuple[Array, Array, Pair, Array, Pair, float, float, Array]:
     first, second = meshes
     plain, (rows, columns) = _smoothed(meshes, masses), masses.shape
     inside, density, scale = np.empty(masses.shape), np.empty(masses.shape), np.empty(masses.shape)
@@ -246,14 +279,17 @@ def _measure(
     area = (first.edges[-1] - first.edges[0]) * (second.edges[-1] - second.edges[0])
     floor = max(_level(density, inside, tail * mass), tail * mass / area)
     for k in range(2):
-        for side in range(2):
-            marginals[k][-side] += (
-                1.0 if can_hold(meshes[k], side) else 0.0
-            )  # so it is no thin strip
-    relevance = (
-        _relevance(first, marginals[0], tail * mass),
-        _relevance(second, marginals[1], tail * mass),
-    )
+        for side in range(2):  # a wall that may hold mass is no thin strip
+            marginals[k][-side] += 1.0 if can_hold(meshes[k], side) else 0.0
+    by_row = _relevance(first, marginals[0], tail * mass)
+    by_column, relevance = _relevance(second, marginals[1], tail * mass), np.empty(masses.shape)
+    for i in range(rows):
+        for j in range(columns):
+            relevance[i, j] = by_row[i] * by_column[j]
+    for corner in range(4 * is_oblique):
+        sides = corner // 2, corner % 2
+        if first.kinds[sides[0]] != OPEN and second.kinds[sides[1]] != OPEN:
+            _spare_corner(meshes, sides, inside, 0.5 * tail * mass, relevance)
     floors, extents, leaked = (np.empty(columns), np.empty(rows)), np.empty((2, 2)), 0.0
     roughness = np.zeros(len(first.shares)), np.zeros(len(second.shares))
     for k in range(2):
@@ -263,7 +299,7 @@ def _measure(
             floors[k][line] = floor if other.live[line] else on_edge
             across[line] = floors[k][line] * other.weights[line]
         lines = transposed(plain) if k else plain
-        _roughness(mesh, lines, across, relevance[k], relevance[1 - k], roughness[k])
+        _roughness(mesh, lines, across, transposed(relevance) if k else relevance, roughness[k])
         lines = transposed(masses) if k else masses
         leaked = max(leaked, _reach(mesh, other, lines, mass, leak, extents[k]))
     for i in range(rows):
@@ -278,11 +314,11 @@ def _measure(
 
 
 @compiled
-def _size_of(meshes: Layouts, scale: Array, relevance: Pair, error: Array) -> float:
+def _size_of(meshes: Layouts, scale: Array, relevance: Array, error: Array) -> float:
     plain, largest = _smoothed(meshes, error), 0.0
     for i in range(scale.shape[0]):
         for j in range(scale.shape[1]):
-            size = abs(plain[i, j]) * relevance[0][i] * relevance[1][j]
+            size = abs(plain[i, j]) * relevance[i, j]
             if not size <= largest * scale[i, j]:
                 largest = size / scale[i, j]
                 if not largest < math.inf:

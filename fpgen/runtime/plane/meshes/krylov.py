@@ -1,10 +1,11 @@
-"""One long step for a law that has nearly settled, under coefficients that do not change.
+"""One long step without splitting, under coefficients that do not change.
 
     m ← exp(hA) m
 
-ADI cannot take steps much longer than the law's own relaxation time. This takes the matrix
-exponential itself, from a few solves with one sparse factorisation: shift-and-invert Arnoldi (van
-den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006). It has no error of order in h.
+ADI cannot take steps much longer than the law's own relaxation time, or than the time in which
+correlated noise crosses the elements in a corner. This takes the matrix exponential itself, from a
+few solves with one sparse factorisation: shift-and-invert Arnoldi (van den Eshof
+and Hochbruck, SIAM J. Sci. Comput. 27, 2006). It has no error of order in h.
 """
 
 import numpy as np

@@ -35,8 +35,13 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 2.5
 _REJECTED = 1.5
 # A Krylov step costs the same at any length, so it grows fast: to at most this many times the age.
 _KRYLOV_GROWTH, _LONGEST_KRYLOV_STEP = 30.0, 100.0
+# One that was cut short regains its length by this factor with each ADI step, so that it is tried
+# again after about as much work as the failure cost.
+_KRYLOV_RECOVERY = 1.05
 # A law counts as held by its drift when it is this many times older than noise takes to cross it.
 _HELD = 10.0
+# Any other law would outrun its window in a Krylov step of more than this share of its age.
+_LONGEST_FREE_STEP = 0.5
 
 
 def march(
@@ -52,7 +57,7 @@ def march(
 
 def _shifted(meshes: Meshes, shifts: Array) -> Meshes:
     first, second = (
-        ElementMesh(mesh.edges + shift, mesh.ends, mesh.degree)
+        ElementMesh(mesh.edges + shift, mesh.ends, mesh.degree, mesh.is_oblique)
         for mesh, shift in zip(meshes, shifts, strict=True)
     )
     return first, second
@@ -93,8 +98,9 @@ class _March:
         # is mixed by the other.
         crossings = np.fmin(crossings, self.elapsed)
         mixing = crossings.min() if crossings.max() == self.elapsed else crossings.prod() ** 0.5
-        exponential = self._is_worth_a_krylov_step(left, float(mixing))
-        step = self._next_step(left, exponential)
+        krylov_length = self._worthwhile_krylov_length(left, float(mixing))
+        exponential = krylov_length is not None
+        step = self._next_step(left, krylov_length)
         glide = None if exponential else self._glide(velocities, widths, crossings, step)
         effort = self.effort.at((self.elapsed + step) / problem.duration)
         tolerance = effort.allowed((self.elapsed + step) / problem.duration)
@@ -120,6 +126,7 @@ class _March:
         else:
             factor = _SAFETY * (size + 1e-9) ** (-1 / (ORDER - 1))
             self._length = step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+            self._krylov_length *= _KRYLOV_RECOVERY
         if size > _REJECTED:
             return
         reached = stop if step == left else self.elapsed + step
@@ -143,17 +150,13 @@ class _March:
             self._move_to(edges)
         self.masses = _without_leaks(self.stepper.meshes, self.masses)
 
-    @property
-    def _longest_krylov_step(self) -> float:
-        return min(self._krylov_length, _LONGEST_KRYLOV_STEP * self.elapsed)
-
-    def _next_step(self, left: float, exponential: bool) -> float:
-        length = self._longest_krylov_step if exponential else self._length
+    def _next_step(self, left: float, krylov_length: float | None) -> float:
+        length = krylov_length or self._length
         if self.problem.model.time_dependent:
             # A pulse in the coefficients must not fall between the times at which they are seen.
             length = min(length, self.problem.duration / (2 * self.effort.degree))
         self._work += (self.masses.size + _OVERHEAD) * (
-            _STEPS_IN_A_KRYLOV_STEP if exponential else 1
+            _STEPS_IN_A_KRYLOV_STEP if krylov_length else 1
         )
         clock = self.problem.t0 + self.elapsed
         stalled = not self.elapsed + 1e-3 * length > self.elapsed
@@ -195,12 +198,16 @@ class _March:
         swept = (fixed >= min(edges[0], moved[0])) & (fixed <= max(edges[-1], moved[-1]))
         return self.stepper.meshes[index].edges if shift and swept.any() else moved
 
-    def _is_worth_a_krylov_step(self, left: float, crossing: float) -> bool:
-        """Only once the law is held by its drift: a law that spreads freely outruns its window."""
+    def _worthwhile_krylov_length(self, left: float, crossing: float) -> float | None:
+        """None if ADI steps cost less. They are short once the law is held by its drift, and where
+        the mixed derivative, which they take explicitly, meets the small elements of a corner."""
         if self.problem.model.time_dependent or self.masses.size > _MOST_KRYLOV_NODES:
-            return False
-        gain = min(left, self._longest_krylov_step) / min(self._length, crossing)
-        return self.elapsed > _HELD * crossing and gain > 1.5 * _STEPS_IN_A_KRYLOV_STEP
+            return None
+        is_held = self.elapsed > _HELD * crossing
+        longest = self.elapsed * (_LONGEST_KRYLOV_STEP if is_held else _LONGEST_FREE_STEP)
+        length = min(self._krylov_length, longest)
+        gain = min(left, length) / min(self._length, crossing)
+        return length if gain > 1.5 * _STEPS_IN_A_KRYLOV_STEP else None
 
     def _move_to(self, edges: list[Array]) -> None:
         sizes = [(each.size - 1) * self.effort.degree for each in edges]

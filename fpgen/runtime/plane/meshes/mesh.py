@@ -122,10 +122,15 @@ def _kinds_of_element(degree: int, ends: tuple[MeshEnd, MeshEnd]) -> tuple[Array
 
 
 class ElementMesh:
-    """At least two elements, between increasing `edges`."""
+    """At least two elements, between increasing `edges`.
 
-    def __init__(self, edges: Array, ends: tuple[MeshEnd, MeshEnd], degree: int) -> None:
-        self.edges, self.ends, self.degree = edges, ends, degree
+    `is_oblique` says that the noise is correlated with that of the other axis, where walls meet.
+    """
+
+    def __init__(
+        self, edges: Array, ends: tuple[MeshEnd, MeshEnd], degree: int, is_oblique: bool = False
+    ) -> None:
+        self.edges, self.ends, self.degree, self.is_oblique = edges, ends, degree, is_oblique
         self.uneven_sides = [side for side in range(2) if ends[side].uneven]
         self.holding_sides = [side for side in range(2) if ends[side].can_hold]
         self.count, self.halves = edges.size - 1, (edges[1:] - edges[:-1]) / 2

@@ -34,7 +34,7 @@ PARTLY_ABSORBING = "partly absorbing"
 HOLDING_POWER = -1 + 1e-12
 """A density cannot go like this power of the distance to a wall: the mass lies on the wall."""
 
-_REACHED = ("absorbing", PARTLY_ABSORBING, "reflecting")
+REACHED = ("absorbing", PARTLY_ABSORBING, "reflecting")
 # Distances from an end, or from zero, of the lines along which a wall is examined: a few for
 # Feller's test, which needs the whole approach, and many for the limit on the wall.
 _FEW_LINES = np.array([1e-3, 0.1, 0.37, 1.1, 2.9, 30.0])
@@ -60,7 +60,7 @@ class PlaneGeometry:
 
     @property
     def reachable(self) -> bool:
-        return any(kind in _REACHED for pair in self.kinds for kind in pair)
+        return any(kind in REACHED for pair in self.kinds for kind in pair)
 
     def can_shear(self, index: int) -> bool:
         """A shear would make this coordinate's walls and kinks cut across the mesh."""
@@ -222,7 +222,7 @@ class PlaneModel(BoundModel):
                 a, q = spread / distance / distance, distance * ((drift - slope) / spread) + inward
                 table = np.stack([a, q, drift, np.sqrt(2 * spread)], axis=1)
             usable = (a > 1e-150) & (a < 1e150) & (np.abs(q) < 1e100) & (spread > 1e-280)
-            for line in np.flatnonzero(spread.any(axis=1)).tolist():
+            for line in np.flatnonzero(usable[:, 0]).tolist():
                 count = int(np.argmin(np.append(usable[line], False)))
                 wall = classify(label, side, end, choice[2 * index + side], table[line, :, :count])
                 kinds.add(wall.kind)
@@ -232,11 +232,11 @@ class PlaneModel(BoundModel):
                     regular &= bool(abs(q[last]) < _VAST)
         if not kinds:
             return self._noiseless_end(index, side, np.concatenate(pushes), distance)
-        kind = next(k for k in (*_REACHED, "entrance", "natural") if k in kinds)
-        if kind in _REACHED and choice[2 * index + side] != "absorbing":
+        kind = next(k for k in (*REACHED, "entrance", "natural") if k in kinds)
+        if kind in REACHED and choice[2 * index + side] != "absorbing":
             kind = self._reached_kind(index, side, kinds, clocks)
         exponent = float(min(exponents, default=0.0))
-        if kind not in _REACHED and not (regular and exponent < _STEEPEST_NOISE):
+        if kind not in REACHED and not (regular and exponent < _STEEPEST_NOISE):
             return kind, math.inf
         return kind, round(1 / (1 - exponent), 9) if exponent < 0.99 else 1.0
 

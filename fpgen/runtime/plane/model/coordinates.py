@@ -3,6 +3,7 @@
 One coordinate that has no wall may be sheared along the other, by a multiple of the other's v or
 of the other's state. That keeps areas and walls as they are, and can remove the correlation of the
 noises: the first kind for correlated Brownian or geometric motions, the second for Heston's model.
+With a single noise it may follow any curve. `shear.py` chooses.
 """
 
 from typing import NamedTuple
@@ -10,20 +11,49 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.jit import bare, compiled
 from fpgen.runtime.plane.model.axis import Axis, coordinate, located, states_at
+
+CURVE_DEGREE = 6
+"""High enough that spectral methods do not feel the joints."""
 
 
 class Coordinates(NamedTuple):
-    """v[sheared] = w[sheared] + by_axis·v[other] + by_state·x[other], and v[other] = w[other]."""
+    """v[sheared] = w[sheared] + by_axis·v[other] + by_state·x[other] + curve(v[other]), and
+    v[other] = w[other]."""
 
     axes: tuple[Axis, Axis]
     sheared: int = 1
     by_axis: float = 0.0
     by_state: float = 0.0
+    curve: Array = np.empty((0, CURVE_DEGREE + 2))
+    """A row for each piece: a knot, and the Taylor coefficients there. The outer two are lines."""
 
     @property
     def has_shear(self) -> bool:
-        return bool(self.by_axis or self.by_state)
+        return bool(self.by_axis or self.by_state or self.curve.size)
+
+
+@bare
+def on_curve(curve: Array, v: float) -> tuple[float, float, float]:
+    """Its value, and its first two derivatives."""
+    row, span = 0, len(curve)
+    while span > 1:
+        row += span // 2 * (curve[row + span // 2, 0] <= v)
+        span -= span // 2
+    gap, value, slope, bend = v - curve[row, 0], 0.0, 0.0, 0.0
+    for column in range(CURVE_DEGREE + 1, 0, -1):
+        bend = bend * gap + 2 * slope
+        slope = slope * gap + value
+        value = value * gap + curve[row, column]
+    return value, slope, bend
+
+
+@compiled
+def _curve_values(curve: Array, v: Array) -> Array:
+    for n in range(v.size):
+        v[n] = on_curve(curve, v[n])[0]
+    return v
 
 
 # Below, w and v have the coordinate on their first axis, and states have it on their last.
@@ -59,7 +89,7 @@ def log_area(coordinates: Coordinates, w: Array) -> Array:
 
 def converted(w: Array, source: Coordinates, target: Coordinates) -> tuple[Array, Array | float]:
     """The same points in other coordinates, and the log of their area there for a unit here."""
-    if source == target:
+    if source is target:
         return w, 0.0
     v, gain = np.array(unsheared(source, w)), np.zeros(w.shape[1:])
     with np.errstate(all="ignore"):
@@ -74,10 +104,12 @@ def converted(w: Array, source: Coordinates, target: Coordinates) -> tuple[Array
 def _slid(coordinates: Coordinates, points: Array, sign: float) -> Array:
     if not coordinates.has_shear:
         return points
-    axes, index, by_axis, by_state = coordinates
+    axes, index, by_axis, by_state, curve = coordinates
     moved, other = np.array(points, dtype=np.float64), points[1 - index]
     if by_axis:
         moved[index] += sign * by_axis * other
     if by_state:
         moved[index] += sign * by_state * located(axes[1 - index], other).x
+    if curve.size:
+        moved[index] += sign * _curve_values(curve, moved[1 - index].flatten()).reshape(other.shape)
     return moved

@@ -15,7 +15,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.callbacks import call
 from fpgen.runtime.base.jit import bare, compiled, inlined, internal
 from fpgen.runtime.plane.model.axis import locate
-from fpgen.runtime.plane.model.coordinates import Coordinates
+from fpgen.runtime.plane.model.coordinates import Coordinates, on_curve
 
 # The rows that the module's `fokker_planck` fills. All but CROSS come in pairs, by coordinate.
 DRIFT, DIFFUSIVITY, CROSS, DIVERGENCE, OWN_SLOPE = 0, 2, 4, 5, 7
@@ -81,14 +81,16 @@ def in_states(handle: ModelHandle, places: Array, clock: float, rows: Array) -> 
 @internal
 def coefficients_at(handle: ModelHandle, w: Array, clock: float) -> Array:
     """The rows DRIFT, DIFFUSIVITY, CROSS and VELOCITY, in w, with a column for each point."""
-    (axes, own, by_axis, by_state), count = handle.coordinates, w.shape[1]
+    (axes, own, by_axis, by_state, curve), count = handle.coordinates, w.shape[1]
     places, rows, other = np.empty((5, 2, count)), np.empty((ROWS, count)), 1 - own
+    has_shear = by_axis != 0.0 or by_state != 0.0 or curve.size > 0
     for k in (other, own):
         last, place = math.nan, locate(axes[k], math.nan)
         for n in range(count):
             v = w[k, n]
-            if k == own and (by_axis != 0.0 or by_state != 0.0):
+            if k == own and has_shear:
                 v += by_axis * w[other, n] + by_state * places[0, other, n]
+                v += on_curve(curve, w[other, n])[0] if curve.size else 0.0
             if v != last:  # on a grid, a whole row shares one value
                 last, place = v, locate(axes[k], v)
             for field in range(5):
@@ -107,14 +109,17 @@ def coefficients_at(handle: ModelHandle, w: Array, clock: float) -> Array:
         speed += spread * bend[own, n] + cross * bend[other, n]
         other_speed = (other_b - rows[DIVERGENCE + other, n]) * other_shrink
         other_speed += other_spread * bend[other, n] + cross * bend[own, n]
-        if by_axis != 0.0 or by_state != 0.0:
-            slope = by_axis + by_state * stretch[other, n]
-            drift -= by_axis * other_drift + by_state * other_b
+        if has_shear:
+            _, slope, turn = on_curve(curve, w[other, n]) if curve.size else (0.0, 0.0, 0.0)
+            drift -= (slope + by_axis) * other_drift + turn * other_spread + by_state * other_b
+            slope += by_axis + by_state * stretch[other, n]
             speed -= slope * other_speed
-            left, cross_left = spread - slope * cross, cross - slope * other_spread
-            left -= slope * cross_left
-            spread = 0.0 if abs(left) < _CANCELLED * spread else left
-            cross = 0.0 if abs(cross_left) < _CANCELLED * abs(cross) else cross_left
+            if other_spread > 0.0:
+                # As a sum of two squares, so that D stays a covariance however much cancels.
+                apart, left = spread - cross * (cross / other_spread), cross - slope * other_spread
+                cross = 0.0 if abs(left) < _CANCELLED * abs(cross) else left
+                apart = 0.0 if abs(apart) < _CANCELLED * spread else apart
+                spread = apart + cross * (cross / other_spread)
         rows[DRIFT + own, n], rows[DRIFT + other, n] = drift, other_drift
         rows[DIFFUSIVITY + own, n], rows[DIFFUSIVITY + other, n] = spread, other_spread
         rows[VELOCITY + own, n], rows[VELOCITY + other, n] = speed, other_speed

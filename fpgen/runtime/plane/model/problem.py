@@ -10,14 +10,11 @@ import numpy as np
 
 from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.base.arrays import Array, Mask
-from fpgen.runtime.plane.model.axis import inner_walls, located
 from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneGeometry, PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, sheared, to_states, unsheared
 from fpgen.runtime.plane.model.handle import Coefficients, ModelHandle, coefficients_of, is_usable
 from fpgen.runtime.plane.model.schedule import Schedule
-
-_OFFSETS = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
-"""Uneven steps in v from the start, over which a shear must remove the correlation."""
+from fpgen.runtime.plane.model.shear import coordinates_for
 
 
 @dataclass(frozen=True)
@@ -88,6 +85,13 @@ class PlaneProblem:
             and self.holds(1, j, walls[0, [i]]).all()
         ]
 
+    @functools.cached_property
+    def has_singular_corners(self) -> bool:
+        """Under correlated noise two walls form a wedge, in whose tip the density is not smooth."""
+        if not all(np.isfinite(axis.walls).any() for axis in self.geometry.axes):
+            return False
+        return self.model.is_correlated(self.t0 + self.duration / 2)
+
     def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
         return AccuracyError(
             f"The law of {self.model.name} at t={self.t0 + self.duration:g} was not found to the "
@@ -112,26 +116,5 @@ def problem_from(model: PlaneModel, x0: Array, t0: float, t: float, tol: float) 
         schedule = Schedule(model.handle(Coordinates(geometry.axes)), t - t0, tol)
         knots = schedule.stretches(start[None], np.array([t0, *geometry.jumps, t])).knots
         geometry = replace(geometry, jumps=tuple(knots[1:-1].tolist()))
-    coordinates = _uncorrelated(model, geometry, start, t0, t)
+    coordinates = coordinates_for(model, geometry, geometry.axes, start, (t0, t))
     return PlaneProblem(model, geometry, coordinates, sheared(coordinates, start), t0, t - t0)
-
-
-def _uncorrelated(
-    model: PlaneModel, geometry: PlaneGeometry, start: Array, t0: float, t: float
-) -> Coordinates:
-    """With a shear that removes the correlation, if there is one. Any choice is exact."""
-    plain = Coordinates(geometry.axes)
-    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(geometry.axes[k])) for k in range(2)]
-    v = np.array(np.meshgrid(*lines)).reshape(2, -1)
-    clocks = t0 + (t - t0) * np.array([0.013, 0.5, 1.0])[: 1 + 2 * model.time_dependent]
-    found = [coefficients_of(model.handle(plain), v, clock) for clock in clocks]
-    for index in filter(geometry.can_shear, (1, 0)):
-        with np.errstate(all="ignore"):
-            by_axis = np.array([each.cross / each.diffusivity[1 - index] for each in found])
-            by_state = by_axis / located(geometry.axes[1 - index], v[1 - index]).stretch
-        for slopes, kind in ((by_axis, (1.0, 0.0)), (by_state, (0.0, 1.0))):
-            slopes = slopes[np.isfinite(slopes)]
-            if slopes.any() and np.allclose(slopes, slopes[0], rtol=1e-10, atol=0):
-                slope = float(slopes[0])
-                return Coordinates(geometry.axes, index, slope * kind[0], slope * kind[1])
-    return plain

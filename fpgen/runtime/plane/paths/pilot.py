@@ -42,7 +42,7 @@ class Substepper(NamedTuple):
 
     def advance(self, v: Array, since: Array, count: int, generator: np.random.Generator) -> Array:
         """For rows of v, each of which starts at its own time."""
-        return self._run(v, since, count, generator, (1,))[0][0]
+        return self._run(v, since, count, generator, (1,))[0]
 
     def substeps_needed(
         self, start: Array, tol: float, order: float, fewest: int, paths: float, most: float
@@ -52,9 +52,9 @@ class Substepper(NamedTuple):
         while count <= most:
             # The pilot has its own noise, so the choice does not depend on the draws it serves.
             v, since = np.tile(start, (size, 1)), np.full(size, self.knots[0])
-            ends, overshoots = self._run(v, since, count, np.random.default_rng(count), (1, 2))
+            ends = self._run(v, since, count, np.random.default_rng(count), (1, 2))
             gap = noise = apart = math.inf
-            if np.isfinite(ends).all() and not overshoots:
+            if np.isfinite(ends).all():
                 gap, noise, apart = self._difference(ends)
             if not (gap < _SETTLED and apart < _CLOSE):
                 count *= 4
@@ -77,11 +77,10 @@ class Substepper(NamedTuple):
         count: int,
         generator: np.random.Generator,
         parts: tuple[int, ...],
-    ) -> tuple[Array, int]:
-        """The ends for each of `parts`, from the same noise, and the number of overshoots."""
+    ) -> Array:
+        """The ends for each of `parts`, from the same noise."""
         blocks, calls = -(-len(v) // _PATHS_IN_A_BLOCK), self._calls(count)
         seeds, ends = generator.integers(2**63, size=blocks), np.empty((len(parts), *v.shape))
-        overshoots = np.zeros(blocks, dtype=int)
         order = np.argsort(since, kind="stable")  # so that a block of late paths skips early calls
 
         def run(block: int) -> None:
@@ -93,13 +92,11 @@ class Substepper(NamedTuple):
                 normals = own.standard_normal((clocks.size - 1, 2, rows.size))
                 shared = begin, clocks, normals, own.integers(2**64, dtype=np.uint64)
                 for moving, each in zip(places, parts, strict=True):
-                    overshoots[block] += take_substeps(
-                        self.handle, self.walls, moving, *shared, each
-                    )
+                    take_substeps(self.handle, self.walls, moving, *shared, each)
             ends[:, rows] = places.transpose(0, 2, 1)
 
         run_blocks(run, blocks)
-        return ends, int(overshoots.sum())
+        return ends
 
     def _calls(self, count: int) -> list[Array]:
         """The clocks of each, with an even number of substeps and no knot inside.

@@ -173,9 +173,9 @@ def _move_all(
     normals: Array,
     key: Key,
     steps: tuple[int, int],
-) -> int:
+) -> None:
     """`steps` are the first and the last substep whose noise is taken."""
-    (step, other), overshoots = steps, 0
+    step, other = steps
     parts = other - step + 1
     for n in range(lengths.size):
         length, cross, spreads = (
@@ -214,9 +214,7 @@ def _move_all(
                 room = max(min(v[k, n] - sides[0].place, sides[1].place - v[k, n]) / 2, 0.0)
                 v[k, n] += min(max(skew, -room), room)
             if v[k, n] < sides[0].place or v[k, n] > sides[1].place:
-                v[k, n] = min(max(v[k, n], sides[0].place), sides[1].place)
-                overshoots += 1
-    return overshoots
+                v[k, n] = math.nan
 
 
 @compiled
@@ -229,14 +227,14 @@ def take_substeps(
     normals: Array,
     key: Key,
     parts: int,
-) -> int:
+) -> None:
     """Moves the columns of `v` through `clocks`, each from its own time `since` on.
 
     `normals` are by substep, coordinate and path. With `parts` of 2, each two substeps are taken
-    as one, from the same noise. A path ends as NaN if it met coefficients that cannot be used.
-    Returns how often one went beyond its further wall, which no move allows for.
+    as one, from the same noise. A path ends as NaN if it met coefficients that cannot be used, or
+    went beyond its further wall, which no move allows for.
     """
-    count, last, overshoots = v.shape[1], clocks.size - 1, 0
+    count, last = v.shape[1], clocks.size - 1
     seen, on_wall, lengths = np.empty((2, count)), np.empty((2, count)), np.zeros(count)
     held, powers = np.zeros((2, 4, count)), np.zeros((2, 2, count))
     # On a jump in time, a substep must see the coefficients from its own side.
@@ -267,5 +265,4 @@ def take_substeps(
             for n in range(count):
                 lengths[n] = clocks[step + parts] - max(clocks[step], since[n])
             steps = step, step + parts - 1
-            overshoots += _move_all(walls, v, held, rows, lengths, normals, key, steps)
-    return overshoots
+            _move_all(walls, v, held, rows, lengths, normals, key, steps)

@@ -1,0 +1,137 @@
+"""The choice of a shear w = v − g(other coordinate). Any g is exact, and a good one saves work.
+
+A g whose slope is D_12/D_22 removes the correlation of the noises. With a single noise it does
+more: a young law lies along the curve that the noise traces, and is thinner, like t^(3/2), than
+that curve is bent, like t. No box or mesh can hold it until the curve has been straightened.
+"""
+
+import math
+
+import numpy as np
+
+from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.plane.model.axis import Axis, inner_walls, located
+from fpgen.runtime.plane.model.bound import REACHED, PlaneGeometry, PlaneModel
+from fpgen.runtime.plane.model.coordinates import CURVE_DEGREE, Coordinates
+from fpgen.runtime.plane.model.handle import ModelHandle, coefficients_of
+
+_OFFSETS = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
+"""Uneven steps in v from the start, at which the correlation is examined."""
+_SHARES_OF_TIME = np.array([0.013, 0.5, 1.0])
+_ONE_NOISE = 0.995
+"""With a correlation this strong everywhere, a law is as thin as if there were one noise."""
+_KNOTS = 0.05 * np.sinh(0.035 * np.arange(1, 190))
+"""In widths of the last law, on each side of the start. They crowd where the young law lies, and
+reach beyond its deepest tail."""
+_FADED = 0.05
+"""A curve ends where the other coordinate's D has fallen to this share: it may turn back there."""
+
+
+def coordinates_for(
+    model: PlaneModel,
+    geometry: PlaneGeometry,
+    axes: tuple[Axis, Axis],
+    start: Array,
+    times: tuple[float, float],
+) -> Coordinates:
+    """On these axes, for a law from the v `start` between two clock times."""
+    plain, (t0, t) = Coordinates(axes), times
+    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(axes[k])) for k in range(2)]
+    v, handle = np.array(np.meshgrid(*lines)).reshape(2, -1), model.handle(plain)
+    clocks = t0 + (t - t0) * _SHARES_OF_TIME[: 1 + 2 * model.time_dependent]
+    found = [coefficients_of(handle, v, clock) for clock in clocks]
+    cross, spreads = np.array([f.cross for f in found]), np.array([f.diffusivity for f in found])
+    evenness = {}
+    with np.errstate(all="ignore"):
+        is_one_noise = not (np.abs(cross) < _ONE_NOISE * np.sqrt(spreads).prod(axis=1)).any()
+        for index in filter(geometry.can_shear, (1, 0) if np.nan_to_num(cross).any() else ()):
+            other = 1 - index
+            is_clear = not any(kind in REACHED for kind in geometry.kinds[other])
+            slopes = cross / spreads[:, other]
+            if is_clear and (slope := _constant(slopes)):
+                return Coordinates(axes, index, by_axis=slope)
+            slope = _constant(slopes / located(axes[other], v[other]).stretch)
+            if slope and _walls_are_passive(model, geometry, other, lines[index], clocks):
+                return Coordinates(axes, index, by_state=slope)
+            if is_clear and is_one_noise:
+                evenness[index] = np.nan_to_num(spreads[:, other].min() / spreads[:, other].max())
+        if evenness:
+            # The curve is a function of the coordinate whose noise is the more even.
+            index = max(evenness, key=evenness.__getitem__)
+            knots, slopes = _traced(handle, index, start, t0, t - t0)
+            if knots.size > CURVE_DEGREE:
+                return Coordinates(axes, index, curve=_integral(knots, slopes))
+    return plain
+
+
+def _constant(slopes: Array) -> float:
+    """Their common value, or else zero."""
+    slopes = slopes[np.isfinite(slopes)]
+    is_constant = slopes.size and np.allclose(slopes, slopes[0], rtol=1e-10, atol=0)
+    return float(slopes[0]) if is_constant else 0.0
+
+
+def _walls_are_passive(
+    model: PlaneModel, geometry: PlaneGeometry, index: int, others: Array, clocks: Array
+) -> bool:
+    """Whether this state obeys its own SDE on its walls too, as under a square-root noise.
+
+    A wall that pushes the state, or holds it against its drift, would move a coordinate that is
+    sheared along it as well, and the meshes' walls do not do that.
+    """
+    for side, kind in enumerate(geometry.kinds[index]):
+        if kind in REACHED and geometry.axes[index].orders[side] < 2:
+            return False
+        for clock in clocks if kind in REACHED and kind != "reflecting" else ():
+            if (np.abs(model.wall_power(geometry, index, side, others, clock) + 1) > 1e-9).any():
+                return False
+    return True
+
+
+def _traced(
+    handle: ModelHandle, index: int, start: Array, t0: float, duration: float
+) -> tuple[Array, Array]:
+    """Values of the other coordinate, and there the slope of the noise's curve through the start.
+
+    It is traced both ways at once, by Heun's method.
+    """
+    other, clock = 1 - index, t0 + 1e-9 * duration
+    lower, upper = handle.coordinates.axes[other].walls
+    v = np.column_stack([start, start])
+    _, spreads, cross = coefficients_of(handle, v, clock)
+    first = float(spreads[other, 0])
+    if not 0 < first < math.inf:
+        return np.empty(0), np.empty(0)
+    width = min(math.sqrt(2 * first * duration), (upper - lower) / 4)
+    knots = start[other] + width * np.outer(np.append(0.0, _KNOTS), [-1, 1])
+    slopes, gaps = np.full(knots.shape, np.nan), np.diff(knots, axis=0)
+
+    def slope_at(own: Array, along: Array) -> Array:
+        v[index], v[other] = own, along
+        _, spreads, cross = coefficients_of(handle, v, clock)
+        goes_on = (spreads[other] > _FADED * first) & (along > lower) & (along < upper)
+        return np.where(goes_on & np.isfinite(own), cross / spreads[other], np.nan)
+
+    own, slopes[0] = v[index].copy(), cross / first
+    for k, gap in enumerate(gaps):
+        own += gap * (slopes[k] + slope_at(own + gap * slopes[k], knots[k + 1])) / 2
+        slopes[k + 1] = slope_at(own, knots[k + 1])
+    knots, slopes = (np.append(each[:0:-1, 0], each[:, 1]) for each in (knots, slopes))
+    is_kept = np.isfinite(slopes) & (np.diff(knots, prepend=-np.inf) > 0)
+    return knots[is_kept], slopes[is_kept]
+
+
+def _integral(knots: Array, slopes: Array) -> Array:
+    """`Coordinates.curve` for the spline through these slopes."""
+    # Here, since it takes long to import and few models need it.
+    from scipy.interpolate import make_interp_spline
+
+    spline = make_interp_spline(knots, slopes, CURVE_DEGREE - 1)
+    terms = np.array([spline(knots, n) / math.factorial(n + 1) for n in range(CURVE_DEGREE)])
+    rises = (terms[:, :-1] * np.diff(knots) ** np.arange(1, CURVE_DEGREE + 1)[:, None]).sum(axis=0)
+    # Summed outward from the start, so that the young law's w keeps its digits.
+    middle = int(np.diff(knots).argmin())
+    values = [*-np.cumsum(rises[:middle][::-1])[::-1], 0.0, *np.cumsum(rises[middle:])]
+    rows = np.vstack([knots, values, terms]).T[[0, *range(knots.size)]].copy()
+    rows[[0, -1], 3:] = 0.0
+    return rows
