@@ -208,43 +208,6 @@ def ratio_coefficients(z1, z2, z1_0, z2_0, t, t0, parameters):
 # the entries are huge, and their rounding would otherwise create or destroy mass.
 
 
-@kernel(void(intp, intp, intp, pointer, pointer, pointer, pointer, pointer))
-def apply_lines(blocks, degree, lines, shared, carried, velocity, values, rates):
-    """rates = (shared + carried·diag(velocity))·values. Only the velocity differs by line.
-
-    It has a row for each node of each block, so that it may jump where two blocks meet.
-    """
-    size = degree + 1
-    for k in range((blocks * degree + 1) * lines):
-        rates[k] = 0.0
-    for block in range(blocks):
-        for column in range(size):
-            source, own = (block * degree + column) * lines, (block * size + column) * lines
-            for row in range(size):
-                entry = (block * size + row) * size + column
-                fixed, factor = shared[entry], carried[entry]
-                target = (block * degree + row) * lines
-                for k in range(lines):
-                    weight = fixed + factor * velocity[own + k]
-                    rates[target + k] += weight * values[source + k]
-
-
-@kernel(void(intp, intp, intp, pointer, pointer, pointer, float64, pointer))
-def assemble_lines(blocks, degree, lines, shared, carried, velocity, step, matrix):
-    """The blocks of 1 - step·A for each line, for an A of `apply_lines` that conserves mass."""
-    size = degree + 1
-    for block in range(blocks):
-        for row in range(size):
-            for column in range(size):
-                entry = (block * size + row) * size + column
-                fixed, factor = -step * shared[entry], -step * carried[entry]
-                if row == column:
-                    fixed, factor = 1.0 if row > 0 or block == 0 else 0.0, 0.0
-                own, target = (block * size + column) * lines, entry * lines
-                for k in range(lines):
-                    matrix[target + k] = fixed + factor * velocity[own + k]
-
-
 @kernel(void(intp, intp, intp, pointer))
 def factor_lines(blocks, degree, lines, matrix):
     """Overwrite each line's matrix with its LU factors, keeping the reciprocals of the pivots.

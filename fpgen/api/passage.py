@@ -26,6 +26,7 @@ from fpgen.runtime.line.passage.levels import between_levels
 _WALLS = ("lower", "upper")
 _DEFAULT_TOL = 1e-6
 _PLOTTED_SHARES = 1e-4, 0.9, 0.995
+"""Quantiles: where the density begins, where its bulk ends, and where a plot may end."""
 _LONG_TAIL = 5.0
 """If the last of those quantiles is this many times the one before, time is drawn in logs."""
 

@@ -20,6 +20,7 @@ from fpgen.runtime.ratio.comparison import ratio_of, sample_from_proposal
 
 _ON_THE_LINE = "belongs to laws with one coordinate, and this one has two. Use"
 DRAWS_TO_FRAME_A_PLOT = 20_000
+"""Enough to find the edges of what the eye can see."""
 
 
 class PlaneLaw(Law[PlaneTransition]):

@@ -15,9 +15,11 @@ from fpgen.inference.objective import Objective
 from fpgen.runtime.base.arrays import Array
 
 _RESIZINGS = 12
+"""Each changes a step by up to a hundredfold, so this spans any choice of units."""
 _LONGEST = 1e5
 """In steps along the axes. A direction that does not bend over this length is flat."""
 _WELL_CONDITIONED = 0.1
+"""A direction that bends by less than this share of a step's bend is lost in their errors."""
 
 
 def step_fraction(cost: Objective) -> float:

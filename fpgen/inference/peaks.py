@@ -11,6 +11,7 @@ from fpgen.runtime.line.hidden.evidence import PLAUSIBLE_DEPTH, Peaks
 _DISTANCES = np.geomspace(1e-14, 1e14, 400)
 """About a sixth apart, which is close enough to size a mesh."""
 _ZOOMS, _ZOOM_POINTS = 3, 201
+"""Each narrows the range a hundredfold, which places a peak to about 1e-7 of its distance."""
 _ONE_SD, _TWO_SD = 0.5, 2.0
 """How far a normal likelihood has fallen at those distances."""
 

@@ -13,6 +13,7 @@ from fpgen.runtime.line.tables.densities import same_to_rounding
 _DRAWS = 1999
 """For each step in several coordinates. The scores then reach to about ±3.5."""
 _STEPS_AT_ONCE = 500
+"""The draws of all of them are held together, so this bounds the memory."""
 
 
 def step_scores(series: ExactSeries, process: Any, tol: float, rng: np.random.Generator) -> Array:

@@ -23,8 +23,11 @@ from fpgen.inference.objective import Objective
 from fpgen.runtime.base.arrays import Array, Mask
 
 _ROUNDS = 24
+"""A smooth likelihood takes a handful. The rest is for long, curved valleys."""
 _ITERATIONS_PER_ROUND = 15
+"""By then the curvature has changed, and it pays to measure it again."""
 _WORTH_DOUBLING = 10.0
+"""In log-likelihood. A smaller gain is within reach of the local quadratic."""
 _SPIKE = 1e-6
 """A peak that has narrowed by this much and still rises is taken to have no top."""
 _FLAT = 0.05

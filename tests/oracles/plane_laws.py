@@ -53,7 +53,7 @@ def heston_pdf(points, x0, t, mu, kappa, theta, xi, rho):
         weight = 1j * u * (rho * kappa / xi - 0.5) - u * u * (1 - rho**2) / 2
         rate = np.sqrt(kappa**2 - 2 * xi**2 * weight)
         decay = np.exp(-rate * t)
-        # Its imaginary part goes on smoothly where the principal branch of the Bessel function jumps.
+        # Its imaginary part is smooth where the Bessel function's principal branch jumps.
         log_scale = np.log(2 * rate / xi**2) - rate * t / 2 - np.log(1 - decay)
         z = 2 * math.sqrt(v0 * v) * np.exp(log_scale) + 1e-300
         logs = log_scale + order * (log_scale + math.log(2 * v) - np.log(z)) + np.abs(z.real)

@@ -81,20 +81,19 @@ def test_grids_that_do_not_suit_the_scheme():
 def test_line_kernels_against_dense_algebra():
     blocks, degree, lines = sizes = 3, 4, 7
     generator, kernels = np.random.default_rng(0), two_locus._kernels
-    shared, carried = generator.normal(size=(2, blocks, degree + 1, degree + 1))
-    shared, carried = (part - part.mean(axis=1, keepdims=True) for part in (shared, carried))
-    velocity = generator.normal(size=(blocks, degree + 1, lines))
+    parts = 0.05 * generator.normal(size=(blocks, degree + 1, degree + 1, lines))
+    own = np.arange(degree + 1)
+    parts[:, own, own] += 1
     values = generator.normal(size=(blocks * degree + 1, lines))
-    dense = np.zeros((lines, len(values), len(values)))
+    dense = np.zeros((len(values), len(values), lines))
     for k in range(blocks):
         nodes = slice(k * degree, (k + 1) * degree + 1)
-        dense[:, nodes, nodes] += shared[k] + carried[k] * velocity[k].T[:, None, :]
+        dense[nodes, nodes] += parts[k]
+    expected = np.linalg.solve(np.moveaxis(dense, 2, 0), values.T[..., None])[..., 0].T
 
-    rates, matrix = np.empty_like(values), np.empty((shared.size + 1) * lines)
-    kernels["apply_lines"](*sizes, shared, carried, velocity, values, rates)
-    np.testing.assert_allclose(rates, np.einsum("lij,jl->il", dense, values), atol=1e-12)
-    expected = np.linalg.solve(np.eye(len(values)) - 0.05 * dense, values.T[..., None])[..., 0].T
-    kernels["assemble_lines"](*sizes, shared, carried, velocity, 0.05, matrix)
+    # The kernel takes each column's sum in place of the diagonal, and one spare row.
+    parts[:, own, own] = parts.sum(axis=1)
+    matrix = np.append(parts, np.empty(lines))
     kernels["factor_lines"](*sizes, matrix)
     kernels["solve_lines"](*sizes, matrix, values)
     np.testing.assert_allclose(values, expected, atol=1e-12)

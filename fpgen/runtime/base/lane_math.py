@@ -10,6 +10,7 @@ from fpgen.runtime.base.jit import inlined
 from fpgen.runtime.base.lanes import Lanes, floor, if_less, reinterpret, splat
 
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(14)])
+"""Of exp. Within half of log 2 from zero, the next term is below rounding."""
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_LOW = 1.9082149292705878e-10
 """The rest of log 2. A multiple of the part before it is exact."""

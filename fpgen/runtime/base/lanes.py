@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+"""One AVX-512 register of doubles. LLVM splits it on narrower processors."""
 Lanes = Any
 """For annotations. The type exists only in compiled code."""
 

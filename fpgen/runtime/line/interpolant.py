@@ -15,6 +15,7 @@ from fpgen.runtime.base.jit import bare, compiled, inlined
 from fpgen.runtime.line.basis import DEGREE
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+"""A cell is narrow enough for five Gauss points to give its mass."""
 _FEW_INTERVALS = 16
 """A search bisects down to this many, and then counts."""
 _NEWTON_STEPS = 3

@@ -18,7 +18,7 @@ from fpgen.runtime.model.switches import jump_times
 
 _ROUNDING = 1e-11
 """Of the duration. Walls that meet this close to the last time are taken to meet at it."""
-_LEAST_LEAP = 1e-9
+_LEAST_JUMP = 1e-9
 """Of the room between the walls, or of their distance travelled. A smaller one is rounding."""
 
 
@@ -79,10 +79,10 @@ class MovingModel(BoundModel):
         before, after = (np.array(self.call("walls_at", jumps + shift)) for shift in (-gap, gap))
         places = np.concatenate([ends, before], axis=1)
         with np.errstate(invalid="ignore"):
-            leaps = np.abs(after - before) > _LEAST_LEAP * np.abs(places[np.isfinite(places)]).max()
-        if leaps.any():
+            moved = np.abs(after - before) > _LEAST_JUMP * np.abs(places[np.isfinite(places)]).max()
+        if moved.any():
             raise ModelError(
-                f"A wall of {self!r} jumps at t={jumps[leaps.any(axis=0)][0]:.6g}, and fpgen "
+                f"A wall of {self!r} jumps at t={jumps[moved.any(axis=0)][0]:.6g}, and fpgen "
                 "follows only walls that move continuously. Let it move over a short time instead."
             )
 

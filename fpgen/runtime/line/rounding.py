@@ -32,6 +32,7 @@ class RoundingControl(NamedTuple):
 
 _ROUNDING = RoundingControl()
 _ACROSS = np.array([-9.0, -3.0, 0.0, 3.0, 9.0])
+"""Edges around a rounded jump, in its widths. Nine widths out, the rounding has vanished."""
 _OUTWARD = np.array([30.0, 100.0, 300.0])
 """Both are edges of panels, in β."""
 

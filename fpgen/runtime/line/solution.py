@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.line.comparison import EASE, compared
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.mapping import CoordinateMap
 from fpgen.runtime.line.march.levels import SCALES_PER_WINDOW
 from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
 from fpgen.runtime.line.march.result import BULK_DEPTH
 from fpgen.runtime.line.march.run import LineSolution, MarchFailed, march
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 
 PROMISED_DEPTH = 1_000.0
 """Covers 15 standard deviations of a near-Gaussian law, and every density that a float can hold."""

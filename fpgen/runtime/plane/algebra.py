@@ -12,6 +12,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, compiled, internal
 
 _TAYLOR_TERMS = 16
+"""For a norm of at most 1, the next term is under 3e-15."""
 
 
 def product(sparse: Array, dense: Array) -> Array:

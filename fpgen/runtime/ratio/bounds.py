@@ -18,6 +18,7 @@ from fpgen.runtime.ratio.transition import RatioTransition
 # V is searched until the target's density has fallen by this many e-folds: 15 standard deviations.
 _DEPTH = 112.0
 _TAIL_STEPS = 100
+"""Each is 4% further out than the last, which reaches about fifty times the distance."""
 _BETWEEN_NODES = 0.05
 """How many e-folds V may rise between the points at which it was searched."""
 ALTERNATIVE = 'Use sample with method="auto" or paths, which need no bound, or a closer proposal.'

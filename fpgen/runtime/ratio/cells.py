@@ -12,7 +12,9 @@ from fpgen.runtime.ratio.rejection import Candidates, accepts, draw_by_rejection
 _FALL_PER_CELL = 0.05
 """Cells are split until log V typically changes by this much across one."""
 _MOST_CELLS = 2**20
+"""It bounds the sampler's tables, at some tens of megabytes."""
 _ROUNDING = 1e-6
+"""Added to each bound of log V, so that rounding alone cannot exceed it."""
 
 
 class CellSampler:

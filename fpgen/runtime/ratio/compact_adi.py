@@ -14,7 +14,9 @@ from fpgen.runtime.model.kernels import Kernels
 from fpgen.runtime.ratio.sweeps import solve_lines
 
 _FEWEST_POINTS = 6
+"""The two edges, and enough points between them for differences of fourth order."""
 _MOST_STRETCH = 1.5
+"""Between neighbouring gaps. The scheme maps the axis to an even one, which needs it smooth."""
 
 Coefficients = Callable[[float], Array]
 """The rows of the ratio PDE at a time, on the inner points."""

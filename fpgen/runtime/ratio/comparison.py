@@ -23,7 +23,9 @@ from fpgen.runtime.ratio.transition import RatioTransition
 Transition = LineTransition | PlaneTransition | RatioTransition
 
 _LEAST_ACCEPTANCE = 1e-4
+"""Below it the proposal is no use, however few draws are wanted."""
 _MOST_PROPOSALS = 1e9
+"""Some minutes of work."""
 
 
 def proposal_logpdf(law: Transition, x: Array) -> Array:

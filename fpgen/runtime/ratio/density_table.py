@@ -10,10 +10,15 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.mapping import mapping_at, points
 
 _POINTS = 4001
+"""The density then changes by a few percent from one to the next."""
 _DEPTH = 36.0
+"""In e-folds. What lies deeper is below rounding."""
 _MOST_ZOOMS = 12
+"""Each narrows the range by up to a thousandfold, which exhausts the digits of a float."""
 _HEADROOM = 1.1
+"""For a peak between two points."""
 _NEGLIGIBLE = 1e-7
+"""Of the peak. A density that is higher at the table's end has been cut short."""
 
 
 class DensityTable:

@@ -17,7 +17,9 @@ from fpgen.runtime.ratio.proposal import ProposalProcess, states, switches
 from fpgen.runtime.ratio.sweeps import crank_nicolson
 
 _DEFAULT_STEPS = 1_000
+"""Crank-Nicolson's error in time is then about a millionth."""
 _MOST_STEPS = 10**7
+"""With the next, it refuses at once what would take hours."""
 _MOST_UPDATES = 10**10
 _ACCURATE = "transition(x0, t).ratio(x)"
 _KEEP_INSIDE = (

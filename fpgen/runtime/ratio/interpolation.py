@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.matrices import inverse
 from fpgen.runtime.ratio.proposal import Columns
 
 _STENCIL = 6
 """Nodes in each interpolating polynomial."""
-_TO_POWERS = np.linalg.inv(np.vander(np.arange(_STENCIL) - (_STENCIL - 1) / 2, increasing=True))
+_TO_POWERS = inverse(np.vander(np.arange(_STENCIL) - (_STENCIL - 1) / 2, increasing=True))
 
 
 def stencils(index: Array, nodes: int) -> tuple[NDArray[np.intp], Array]:

@@ -123,10 +123,10 @@ def _try_step(problem: RatioProblem, layer: Layer, stop: Stop) -> tuple[Layer, f
 def _aim(problem: RatioProblem, layer: Layer) -> Array:
     """The window that would suit this layer."""
     edges = np.empty(layer.lost.shape)
-    for axis, (ruler, profile) in enumerate(zip(layer.grid.rulers, layer.profiles, strict=True)):
+    for axis, (ruler, ridge) in enumerate(zip(layer.grid.rulers, layer.ridges, strict=True)):
         for side, (inward, wall) in enumerate(((1, ruler.lo), (-1, ruler.hi))):
             deep, shallow = (
-                inward * ruler[side] + (ruler.last - ruler.first) * _shift(profile[::inward], level)
+                inward * ruler[side] + (ruler.last - ruler.first) * _shift(ridge[::inward], level)
                 for level in (-problem.depth, problem.extra - problem.depth)
             )
             if problem.is_wall[axis, side]:
@@ -136,12 +136,12 @@ def _aim(problem: RatioProblem, layer: Layer) -> Array:
     return ruled_between(edges, layer.grid.walls)
 
 
-def _shift(profile: Array, level: float) -> float:
-    """Where the profile first reaches this level, as a share of the window from its first edge."""
-    above = max(int(np.argmax(profile > level)), 1)
-    slope = max(profile[above] - profile[above - 1], 1e-9)
-    cells = above - 1 + (level - profile[above - 1]) / slope
-    return min(max(cells / (profile.size - 1), -_CONTROL.most_shift), _CONTROL.most_shift)
+def _shift(ridge: Array, level: float) -> float:
+    """Where the ridge first reaches this level, as a share of the window from its first edge."""
+    above = max(int(np.argmax(ridge > level)), 1)
+    slope = max(ridge[above] - ridge[above - 1], 1e-9)
+    cells = above - 1 + (level - ridge[above - 1]) / slope
+    return min(max(cells / (ridge.size - 1), -_CONTROL.most_shift), _CONTROL.most_shift)
 
 
 def _clear_of_walls(problem: RatioProblem, stop: Stop) -> Stop:

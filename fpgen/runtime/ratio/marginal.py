@@ -17,7 +17,9 @@ from fpgen.runtime.ratio.interpolation import at_points
 from fpgen.runtime.ratio.transition import RatioTransition
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+"""Four Gauss points match the order of the interpolation within a cell."""
 _NEWTON_STEPS = 8
+"""From within the right cell, they reach rounding with some to spare."""
 _FIRST_PIECES = 4096
 """With their points, they find a feature of f that is 1e-3 of a standard deviation wide."""
 _TRUSTED_DEPTH = 8.0
@@ -34,7 +36,7 @@ class RatioMarginal:
         self._on_walls = law.density.absorbed[axis]
         ends = zip((lo, hi), law.density.problem.ends[axis], self._on_walls.tolist(), strict=True)
         self.atoms = {end: mass for end, kind, mass in ends if kind == "absorbing"}
-        self._along = functools.cache(functools.partial(_Profile, axis=axis))
+        self._along = functools.cache(functools.partial(_AxisLaw, axis=axis))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -58,7 +60,7 @@ class RatioMarginal:
         return np.where(x < self.domain[0], 0.0, np.where(x >= self.domain[1], 1.0, result))
 
     def sf(self, x: Array) -> Array:
-        shares = self._in_upper_tail(lambda profile: (profile.share(x, 1),) * 2, x < self.domain[1])
+        shares = self._in_upper_tail(lambda law: (law.share(x, 1),) * 2, x < self.domain[1])
         result = self._on_walls[1] + self._inside * shares
         return np.where(x < self.domain[0], 1.0, np.where(x >= self.domain[1], 0.0, result))
 
@@ -67,9 +69,7 @@ class RatioMarginal:
 
     def isf(self, q: Array) -> Array:
         shares = self._share(q, 1)
-        return self._in_upper_tail(
-            lambda profile: (profile.quantile(shares, 1), shares), shares > 0
-        )
+        return self._in_upper_tail(lambda law: (law.quantile(shares, 1), shares), shares > 0)
 
     def mean(self) -> float:
         median = float(self.icdf(np.array(0.5)))
@@ -101,7 +101,7 @@ class RatioMarginal:
         return np.where(q <= self._on_walls[side], 0.0, np.where(q == 1, 1.0, shares))
 
     def _in_upper_tail(
-        self, attempt: Callable[["_Profile"], tuple[Array, ...]], asked: NDArray[np.bool_]
+        self, attempt: Callable[["_AxisLaw"], tuple[Array, ...]], asked: NDArray[np.bool_]
     ) -> Array:
         """`attempt` gives a result and the shares above it. Small ones need a deeper solution."""
         depths = self.law.depths()
@@ -117,7 +117,7 @@ class RatioMarginal:
         return result
 
 
-class _Profile:
+class _AxisLaw:
     """The distribution along one axis of the mass that is not absorbed. Side 0 is that of low x."""
 
     def __init__(self, density: RatioDensity, axis: int) -> None:

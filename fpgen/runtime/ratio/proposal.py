@@ -181,6 +181,7 @@ def symmetric(entries: Array, size: int) -> Array:
 
 
 _POSITIONS = {1: np.array([[0]]), 2: np.array([[0, 2], [2, 1]])}
+"""Where each entry of a symmetric matrix lies among the kernel's results."""
 
 
 def within(box: Array, points: Array) -> NDArray[np.bool_]:

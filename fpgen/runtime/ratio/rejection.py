@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fpgen.runtime.base.arrays import Array
 
 _BATCH = 2**17
+"""Proposals at a time: enough to hide numpy's overhead, in a few megabytes."""
 _RAISED_BY = 0.5
 """How many e-folds a bound that proved too low is set above what was seen."""
 

@@ -16,9 +16,11 @@ from fpgen.runtime.ratio.problem import RatioProblem
 from fpgen.runtime.ratio.proposal import switches
 
 _BISECTIONS = 30
+"""They narrow a cell a billionfold, across which a smooth coefficient hardly changes."""
 _JUMP = 1e-6
 """A coefficient jumps if it changes by this share of its size across what bisection leaves."""
 _SCAN = 2**14 + 1
+"""Times at which the coefficients are looked at. They set the briefest pulse that is seen."""
 _SCAN_OF_A_STEP = 2**10 + 1
 _UNSEEN = 0.25
 """How far a coefficient may stray from what the substeps see, as a share of how much they see."""

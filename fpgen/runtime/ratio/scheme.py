@@ -54,7 +54,7 @@ class Layer(NamedTuple):
         return log_mass - log_mass.max()
 
     @property
-    def profiles(self) -> Array:
+    def ridges(self) -> Array:
         """For each axis, the greatest height at each of its nodes."""
         heights, nodes = self.heights, self.grid.cells + 1
         return np.array(
@@ -63,7 +63,7 @@ class Layer(NamedTuple):
 
     @property
     def edge_heights(self) -> Array:
-        return self.profiles[:, [0, -1]]
+        return self.ridges[:, [0, -1]]
 
 
 class Linearised(NamedTuple):
@@ -117,7 +117,7 @@ def across_jump(problem: RatioProblem, old: Layer) -> Layer:
     stretch = np.diff(y[:, [middle, middle + 1]]) / np.diff(earlier)
     edges = y[:, [middle]] + stretch * (grid.ruled[:, :2] - earlier[:, :1])
     grid = MovingGrid(np.hstack([edges, stretch * grid.ruled[:, 2:]]), walls, speeds, grid.cells)
-    shifts = np.abs(grid.index_of(y) - np.arange(grid.cells + 1)) * np.exp(old.profiles)
+    shifts = np.abs(grid.index_of(y) - np.arange(grid.cells + 1)) * np.exp(old.ridges)
     if not np.nanmax(shifts) < problem.tol:
         raise problem.failure(f"the shape of its noise jumps at t={problem.clock(age):g}")
     log_proposal = log_proposal_on(problem, grid, age)

@@ -19,9 +19,11 @@ from fpgen.runtime.ratio.scheme import Layer
 _FIRST_CELLS = {1: (64, 128, 256, 512), 2: (40, 80)}
 """By dimension: the cells along each axis with which a route is looked for, in turn."""
 _MOST_STEPS = 10_000
+"""Each costs a fixed time in Python, however small the grid."""
 _MOST_UPDATES = 5e7
 """Nodes times steps, in one march. It takes some seconds."""
 _ORDERS = 2, 4
+"""Of the error terms that Richardson's rule removes in turn. Crank-Nicolson has only even ones."""
 _ASTRAY = 0.2
 """A march whose mass is off by more than this may have led the window away from the law."""
 _BULK_DEPTH = 9.0

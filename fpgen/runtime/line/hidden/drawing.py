@@ -23,6 +23,7 @@ from fpgen.runtime.line.hidden.steps import Steps
 _ELEMENTS_AT_ONCE = 6
 """Paths that start on this many elements share their rows of the matrix."""
 _PATHS_AT_ONCE = 20_000
+"""Each path holds a row of cell masses, so this bounds the memory."""
 _LENGTH_RATIO = 4.0
 """Steps whose lengths are within this factor share their elements."""
 _HIGHEST_MODES = TO_MODES[:, -2:]

@@ -12,7 +12,8 @@ from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.mapping import coordinates
 
 if TYPE_CHECKING:
-    from fpgen.runtime.line.model import LineGeometry, LineModel
+    from fpgen.runtime.line.geometry import LineGeometry
+    from fpgen.runtime.line.model import LineModel
 
 GAP = -1
 """The code of no observation."""

@@ -25,12 +25,15 @@ from fpgen.runtime.line.march.run import MarchFailed, march
 from fpgen.runtime.line.solution import TIGHTEST
 
 _MOST_PASSES = 12
+"""More than it takes to reach the tightest tolerance and the greatest depth."""
 _TIGHTENING = 8.0
 """Of the tolerance, from pass to pass. The difference of two is then over 2.5 times the error."""
 _FIRST_DEPTH = BULK_DEPTH + 7.0
 """Deep enough for an observation that lies four standard deviations from its prediction."""
 _DEEPEST = 30_000.0
+"""In e-folds. Data that are less likely than this point to a wrong model or wrong units."""
 _DEEPEST_ATOM = 680.0
+"""In e-folds. An atom is a plain float, and a smaller one would underflow."""
 _AROUND_A_PEAK = np.array([-1000, -100, -30, -10, -3, 0, 3, 10, 30, 100, 1000])
 """Panel edges, in widths of a likelihood that is too narrow for the mesh to notice."""
 _TOWARDS_A_WALL = np.arange(0.0, 200.0, 2.0)

@@ -26,8 +26,11 @@ _SHARPEST = 0.25
 _STEEPEST = 6.0
 """The most standard deviations by which the data are expected to hold a step against the drift."""
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 4, 800
-_SURVEY_POINTS = 300
+"""With fewer, two resolutions could share a mesh. More make a step's matrix too slow to build."""
+_SIZING_POINTS = 300
+"""Where the wanted size of an element is evaluated. That size changes slowly."""
 _WIDTH_GROUPS = 32
+"""Neighbouring observations are sized together, so that many series cost no more than a few."""
 _REFINEMENTS = (1.25,) * 2 + (1.35,) * 6
 """The error falls some hundredfold with each."""
 _MAGNUS_ERROR = 0.01
@@ -122,11 +125,11 @@ class _Scales:
             raise PathsUnsolved("its paths spread too little for floats to tell them apart")
         marks = np.append(marks, around.paths.coordinates(around.geometry.kinks))
         self._knots = np.unique([lo, hi, *marks[(marks > lo) & (marks < hi)]])
-        shares = np.geomspace(1e-6, 1, _SURVEY_POINTS // 6)
+        shares = np.geomspace(1e-6, 1, _SIZING_POINTS // 6)
         around_marks = (
             np.append(marks[:2], window.core)[:, None] + (hi - lo) * np.r_[-shares, shares]
         )
-        even = np.linspace([lo, window.core[0]], [hi, window.core[1]], _SURVEY_POINTS)
+        even = np.linspace([lo, window.core[0]], [hi, window.core[1]], _SIZING_POINTS)
         self._grid = np.unique(np.clip(np.r_[around_marks.ravel(), even.ravel()], lo, hi))
         self._grid = self._grid[np.append(np.diff(self._grid) > 1e-9 * (hi - lo), True)]
         self.v = (self._grid[1:] + self._grid[:-1]) / 2

@@ -14,7 +14,9 @@ from fpgen.runtime.line.march.run import MarchFailed
 from fpgen.runtime.line.model import LineModel
 
 _TAILS = np.exp(-np.array([0.7, 2, 5, 10, 20, 40, 80, 160, 320, 700]))
+"""The shares that place the first edges: ever further apart, down to the least float."""
 _ACROSS_A_JUMP = np.array([-300, -30, -10, -3, 0, 3, 10, 30])
+"""Edges at the rounded end of a start's support, in widths of the rounding."""
 
 
 def check_prior(model: LineModel, start: Distribution, tol: float) -> None:

@@ -18,9 +18,10 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.hidden.banded import BandedMatrix, Slab
 from fpgen.runtime.line.hidden.elements import DEGREE, DERIVATIVE, WEIGHTS, Elements
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 
 Complex = NDArray[np.complex128]
 

@@ -28,14 +28,17 @@ from fpgen.runtime.line.rejection import LineEnvelope, build_envelope, draw
 from fpgen.runtime.line.tails import Tail
 
 _STENCIL = 8
+"""Steps in each interpolating polynomial. Its order is then above that of the march."""
 _LONGEST_PANEL = 0.7
 """In the log of the age. After a jump, a panel is then well clear of the root that follows it."""
 _TAIL_PANEL = 1.5
 """In u. Degree 10 holds e^u over this length to rounding."""
 _EARLY_PANELS = 8
+"""Of the tail before the first step that is kept. The flow falls like exp(−1/t) over them."""
 _LAST_FALL = 1e6
 """In e-folds. A late exponential tail has its form this far, and is only finite beyond."""
 _POWER_FALL = 700.0
+"""In e-folds. A late tail that is a power is followed until floats would underflow."""
 _LEAST_BEND = 1e-3
 """A late tail that bends by a smaller share of its slope is a power: the rest is noise."""
 _LOG_TIME = mapping_at(0.0, math.inf, 1.0)

@@ -19,6 +19,7 @@ from fpgen.runtime.line.passage.solution import PassageSolution, solve_passage
 from fpgen.runtime.line.transition import MARCH
 
 _BISECTIONS = 60
+"""They exhaust the digits of a float."""
 
 
 class LinePassage:

@@ -6,8 +6,9 @@ import numpy as np
 
 from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.line.frame import FramedModel
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.march.problem import Clock, LineProblem, probe
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.passage.pursuit import PROMISED_FALL, PassageProblem
 from fpgen.runtime.line.steady.endings import Endings, endings
 from fpgen.runtime.model.walls import DEPTHS

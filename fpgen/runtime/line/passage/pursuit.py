@@ -30,7 +30,7 @@ LONGEST = 1e290
 class PursuitControl(NamedTuple):
     spare_fall: float = 7.0  # steps this far below the promise still help to interpolate
     least_mass: float = 1e-3  # of the tolerance: a flow that carries more in an e-fold is kept
-    leap: float = 8.0  # the factor in age between two looks at whether the march may stop
+    ageing: float = 8.0  # the factor in age between two looks at whether the march may stop
     settling: float = 1e-2  # of the age: with fixed coefficients, nothing changes much faster
     flatness: float = 10.0  # tolerances by which a settled flow may stray from one exponential
     closeness: float = 100.0  # tolerances by which the curves may miss the exact probabilities
@@ -81,7 +81,10 @@ def pursue(problem: PassageProblem, effort: LineEffort, horizon: float) -> Pursu
     rows: list[Array] = []
     for length, span in marcher.spans():
         while marcher.age < length:
-            goal, before = _CONTROL.leap * max(marcher.age, _CONTROL.leap * horizon), marcher.mesh
+            goal, before = (
+                _CONTROL.ageing * max(marcher.age, _CONTROL.ageing * horizon),
+                marcher.mesh,
+            )
             if problem.exact is None or 2 * goal > length:
                 goal = length
             else:
@@ -139,7 +142,7 @@ def _is_whole(exact: Endings, effort: LineEffort, trace: Array, decay: float | N
 
 
 def _is_at_rest(before: Mesh, after: Mesh) -> bool:
-    """Whether the range of the law has stayed the same over a whole leap in time."""
+    """Whether the range of the law has stayed the same since the last look."""
     if not before.edges.size:
         return False
     moved = np.abs(after.edges[[0, -1]] - before.edges[[0, -1]]).sum()

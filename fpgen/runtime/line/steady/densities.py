@@ -23,12 +23,14 @@ from fpgen.runtime.line.basis import (
     POINTS,
     POINTS_TO_NODES,
 )
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.interpolant import Interpolant
 from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, points
-from fpgen.runtime.line.model import LineGeometry, LineModel, origin_of
+from fpgen.runtime.line.model import LineModel, origin_of
 from fpgen.runtime.line.panels import interpolant_of, values_at
 
 _FIRST_EDGES = np.concatenate([np.arange(0, 8, 0.125), np.arange(8, 40, 0.5), range(40, 700, 4)])
+"""Close near the origin, where the features are, and out to the range of floats."""
 _HIGHEST_MODES = inverse(legendre.legvander(POINTS, DEGREE - 1))[-2:].T
 _RESOLVED = 1e-10
 """The highest modes of a panel, as a share of one e-fold or of its own rise."""
@@ -37,6 +39,7 @@ _LARGEST_RISE = 50.0
 _BOTTOMLESS = 1e7
 """No promise reaches this many e-folds from the anchor's level."""
 _MOST_ROUNDS = 80
+"""Each halves the rough panels, so this exhausts the digits of a float."""
 _MOST_ROUGH = 1_000
 """On each side. A drift that oscillates for ever is followed no further than these panels."""
 _STRETCHES = 16

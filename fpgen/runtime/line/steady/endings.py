@@ -18,9 +18,10 @@ import numpy as np
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import INTEGRAL_TO_POINTS, POINT_WEIGHTS, POINTS
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.interpolant import log_density
 from fpgen.runtime.line.mapping import CoordinateMap, points
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.panels import values_at
 from fpgen.runtime.line.steady.densities import (
     Remainder,
@@ -32,6 +33,7 @@ from fpgen.runtime.line.steady.densities import (
 )
 
 _RISE_PER_PIECE = 2.0
+"""In e-folds. A piece's polynomial holds an exponential of this size to rounding."""
 _NO_RETURN = 55.0
 """In e-folds: the depth that is promised of a density, and the tightest tolerance below that."""
 _NEAR = 12.0
@@ -44,6 +46,7 @@ path the rest of the way."""
 _MOST_TURNS = 8
 """Of the speed density on one side. With more, the drift counts as periodic."""
 _MOST_PIECES = 200_000
+"""It bounds the memory, at some tens of megabytes."""
 
 
 class Endings(NamedTuple):

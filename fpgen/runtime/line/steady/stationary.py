@@ -7,10 +7,11 @@ import numpy as np
 
 from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.line.basis import NODES
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.interpolant import cells_of
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
 from fpgen.runtime.line.march.run import LineSolution
-from fpgen.runtime.line.model import LineGeometry, LineModel
+from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.panels import interpolant_of, values_at
 from fpgen.runtime.line.solution import DEEPEST
 from fpgen.runtime.line.steady.densities import (

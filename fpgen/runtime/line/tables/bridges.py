@@ -36,6 +36,7 @@ from fpgen.runtime.line.tables.steps import StepLaw, StepTable
 _WORTH_A_TABLE = 100_000
 """A step's table costs about as much as this many draws from shared elements."""
 _MOST_PIECES = 1_000
+"""Far more than a bridge needs. It ends a search that makes no progress."""
 _FLAT = np.zeros((2, 3))
 _ACROSS_A_PIECE = weights_at(np.linspace(-1, 1, 201), -1, 1)
 

@@ -31,6 +31,7 @@ _STEPS_PER_BLOCK = 1 << 19
 _VALUES_PER_BLOCK = 1 << 20
 """A thread's share when the result is first touched."""
 _STEPS_PER_LEG = 1 << 25
+"""A fraction of a second, so that the progress bar moves."""
 _SHORTEST_LEG = 16
 """All paths finish a leg before any begins the next, and progress is shown between legs."""
 

@@ -31,8 +31,10 @@ TAILS = (BULK_TAIL, 1e-9, 1e-16)
 _FAR_TAILS = (1e-24, 1e-36, DEEPEST_ON_MESHES, 1e-120, 1e-280)
 _DEEP_WORK = 1.2e8
 """In nodes times steps: a minute or two."""
-_PROMISED_DEVIATIONS = 15.0
+PROMISED_DEVIATIONS = 15.0
+"""How far out `tol` covers the log density."""
 _BLOCK = 2**13
+"""Points in a thread's share. Its work arrays stay in the cache."""
 _BELOW_THE_FLOOR = 4.0
 """In e-folds. So far below the level that was checked, two marches that agree are believed."""
 
@@ -189,7 +191,7 @@ def _is_near(points: Array, centre: Array, covariance: Array) -> Mask:
         slope = covariance[0, 1] / covariance[0, 0]
         rest = covariance[1, 1] - slope * covariance[0, 1]
         squares = first**2 / covariance[0, 0] + (second - slope * first) ** 2 / rest
-    return squares < _PROMISED_DEVIATIONS**2
+    return squares < PROMISED_DEVIATIONS**2
 
 
 @compiled

@@ -14,9 +14,12 @@ from fpgen.runtime.base.matrices import inverse
 from fpgen.runtime.plane.laws.solution import PlaneSolution
 
 LOG_TINY = -700.0
+"""Near the log of the least float. A solved density says nothing below it."""
 
 _POINTS_ON_A_RAY = 24
+"""Enough to find where the solved part of a ray ends, and to fit a parabola before that."""
 _RAYS_IN_A_QUADRANT = 48
+"""About two degrees apart. No tolerance is promised where they are used."""
 
 
 class Fan(NamedTuple):

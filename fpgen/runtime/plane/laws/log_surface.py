@@ -21,7 +21,9 @@ from fpgen.runtime.plane.model.effort import PlaneEffort
 from fpgen.runtime.plane.model.problem import PlaneProblem
 
 _MOST_REFINEMENTS = 8
+"""A smooth law needs one or two. One that needs more is refused."""
 _POINTS_AT_ONCE = 128
+"""Their Chebyshev basis stays in the first-level cache."""
 
 
 def on_meshes(surface: Surface) -> MeshSurface:

@@ -24,7 +24,7 @@ from fpgen.runtime.line.solution import PROMISED_DEPTH
 from fpgen.runtime.line.steady.tabulation import solution_of, tabulated
 from fpgen.runtime.line.tails import Tail
 from fpgen.runtime.model.bound import BoundModel
-from fpgen.runtime.plane.laws.density import TAILS
+from fpgen.runtime.plane.laws.density import PROMISED_DEVIATIONS, TAILS
 from fpgen.runtime.plane.laws.line_sums import LineSums
 from fpgen.runtime.plane.laws.log_surface import on_meshes
 from fpgen.runtime.plane.laws.solution import PlaneSolution
@@ -43,7 +43,6 @@ _RESOLVED = 0.1
 """Of the tail that a solution was asked for: the least mass beyond a point that is trusted."""
 _ON_THE_WALL = np.array([100.0, 200.0])
 """In e-folds of distance, at which the density shows its power."""
-_PROMISED_DEVIATIONS = 15.0
 
 
 class _OneState(BoundModel):
@@ -124,7 +123,7 @@ class PlaneMarginal(InterpolatedLaw):
 
     def _is_promised(self, x: Array) -> Mask:
         mean, covariance = self._law.density.bulk.fine.moments()
-        reach = _PROMISED_DEVIATIONS**2 * covariance[self._index, self._index]
+        reach = PROMISED_DEVIATIONS**2 * covariance[self._index, self._index]
         return np.asarray((x - mean[self._index]) ** 2 < reach)
 
     def _solve(self, depth: float) -> LineSolution:

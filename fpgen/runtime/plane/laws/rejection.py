@@ -20,6 +20,7 @@ from fpgen.runtime.plane.meshes.elements import ABSORBING
 from fpgen.runtime.plane.meshes.mesh import ElementMesh
 
 _BLOCK = 2**15
+"""Draws from one random stream. It is fixed, so that a seed gives the same on any threads."""
 _CELLS_ALONG_AN_AXIS = 128
 """Then about nine draws in ten are accepted, and the table still fits in the cache."""
 _MOST_EXCESS = 1e-5

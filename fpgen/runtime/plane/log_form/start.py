@@ -18,9 +18,11 @@ _BENT = 0.02
 """How far from linear the drift, and from constant the noise, may be on the box's edges, in the
 law's own widths. What is neglected fades with the ratio of the times, a millionth or less."""
 _MOST_TRIES = 24
+"""Each takes a younger law. One that is still not normal then starts on the meshes."""
 _THINNEST = 1e-7
 """A law whose correlation is within this squared of 1 lies on a line, as far as floats can tell."""
 _STAR = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]], dtype=np.float64)
+"""The centre, and six points around it at which the coefficients are compared with linear ones."""
 
 
 def first_state(

@@ -21,6 +21,7 @@ _ALLOWANCE = 10.0
 # How fast the elements' size may grow with distance: a neighbour is at most about twice as long.
 _GRADING, _NEIGHBOURS = 0.8, 2.2
 _FEWEST_ELEMENTS = 3
+"""One for each end, and one that belongs to neither."""
 # Factors for more nodes would take over 500 MB, and a projection along an axis is dense.
 _MOST_NODES, _MOST_ALONG_AN_AXIS = 400_000, 2_000
 # A step is taken again if its meshes were this many times too rough, or leaked so much too much.
@@ -37,7 +38,9 @@ _MISFIT = 5.0
 # the second term leaves of it is about its square.
 _LEAST_MISFIT = 1e-3
 _HIGHEST_POWER = 6.0
+"""Of a wall's weight. The whole powers above it are left to the element's polynomial."""
 _SHARES_OF_TIME = np.array([0.0, 0.31, 0.67, 1.0])
+"""When a wall's power is looked at. They are uneven, so that no cycle falls in step with them."""
 
 
 def window_around(problem: PlaneProblem, index: int, extent: Window, room: float) -> Window:
@@ -176,7 +179,7 @@ class ErrorIndicators:
         place = (mesh.probes[-side, :1], other.probes[0, -1:])[:: 1 - 2 * index]
         diffusivity = problem.on_grid(place, problem.t0 + elapsed).diffusivity[index].item()
         reach = math.sqrt(diffusivity * (problem.duration - elapsed))
-        # The misfit goes like the square of the element's size. A roughness of _AIM keeps that size.
+        # The misfit goes like the square of the element's size, which a roughness of _AIM keeps.
         wanted = max(math.sqrt(2 * misfit), _AIM ** (1 / mesh.degree))
         excess = min(wanted, 2 * mesh.halves[-side] / (reach + 1e-300), 1 / _LEAST_FACTOR)
         self._roughness[index][-side] = excess**mesh.degree

@@ -33,6 +33,8 @@ from fpgen.runtime.plane.meshes.operators import (
 from fpgen.runtime.plane.model.problem import PlaneProblem
 
 ORDER = 6
+"""A step is taken in 1 to this many parts, and extrapolated. Each order costs more than the
+last."""
 # The numbers of substeps, in two halves of about equal work that share the most times.
 _HALVES = (1, 4, 5), (2, 3, 6)
 # Fewer lines at once leave the kernels' loops too short, and more overflow the nearest cache.

@@ -25,6 +25,7 @@ LONGEST_SHARE = 0.02
 """Of the duration. A later start would save only a few steps."""
 
 _MOST_TRIES, _MOST_REFINEMENTS = 80, 3
+"""Of a shorter first moment, and of a finer mesh for it. A regular start needs one or two."""
 _SHARE_OF_TOLERANCE = 0.01
 """For what is neglected, in widths of the law. In the tails its effect is many times larger."""
 _STENCIL = np.array([0.0, -1.5, 1.5])

@@ -45,6 +45,7 @@ corner the limit is the one along the wall."""
 _STEEPEST_NOISE = 0.9
 """Where the noise vanishes like a higher power than this, an end that is not reached gets a log."""
 _VAST = 1e6
+"""A rest slope beyond this has no limit on the wall, so the density is no power there."""
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,14 @@ DEEPEST_ON_MESHES = 1e-52
 _DEEP = 1e-12
 """A smaller tail than this needs high degrees from the first march on."""
 _DEGREES, _DEEP_DEGREES = (8, 10, 10, 12, 12), (10, 12, 12)
+"""Of the successive marches. Two of one degree still differ in their tolerance and their mesh."""
 _FIRST_SHARE, _TIGHTENING = 0.5, 5.0
 """The first march aims at this share of `tol`. Each next one is so much better that the difference
 of the two is nearly the error of the worse."""
 _DEEPENING = 1.5
 """Each march cuts its tails at another place, so that two cannot agree on a wrong cut."""
 _LOOSEST_WHEN_DEEP = 3e-3
+"""Under a looser tolerance, ripple from the bulk would swamp the far tail."""
 _MOST_SLACK = 30.0
 """How much looser than at the end the tolerance may be early on."""
 _BULK = 1e-6

@@ -22,6 +22,7 @@ from fpgen.runtime.plane.model.handle import CROSS, DIFFUSIVITY, DRIFT, ModelHan
 DEGREE = 7
 """Of those polynomials. A step of sixth order, or eight substeps, can follow one."""
 _MOST_STRETCHES = 2**13
+"""As many as there are samples in time, so that more could not be told from noise."""
 _SHARE_OF_TOL = 0.1
 """What the polynomials leave out may move the law by this share of `tol`, in its own widths."""
 _SAMPLES_IN_A_RUN, _FEWEST_SAMPLES = 2**13, 32
@@ -32,6 +33,7 @@ _REACH = 3.0
 _SCATTER = (0.5 + np.arange(1, 16)[:, None] * [0.7548776662466927, 0.5698402909980532]) % 1
 _PHASES = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
 _REMEMBERED = 64
+"""Steps whose coefficients a later one may repeat, as in a seasonal model. It bounds the search."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from fpgen.runtime.plane.model.handle import ModelHandle, coefficients_of
 _OFFSETS = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
 """Uneven steps in v from the start, at which the correlation is examined."""
 _SHARES_OF_TIME = np.array([0.013, 0.5, 1.0])
+"""Early, midway and at the end. A shear is used only if it suits all three."""
 _ONE_NOISE = 0.995
 """With a correlation this strong everywhere, a law is as thin as if there were one noise."""
 _KNOTS = 0.05 * np.sinh(0.035 * np.arange(1, 190))

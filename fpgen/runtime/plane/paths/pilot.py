@@ -17,10 +17,12 @@ from fpgen.runtime.plane.model.handle import ModelHandle
 from fpgen.runtime.plane.paths.substeps import PathWalls, take_substeps
 
 MOST_SUBSTEPS = 2**17
+"""A step that needs more is quicker to draw from solved laws."""
 
 _PATHS_IN_A_BLOCK, _SUBSTEPS_IN_A_CALL = 1024, 64
 """Their noise stays in the cache, and Python can act on Ctrl-C between calls."""
 _FEWEST_PATHS, _MOST_PATHS = 2**12, 2**17
+"""Of a pilot. It takes more while its own noise is larger than the error that it measures."""
 _SAFETY = 0.7
 """The error is aimed at this share of `tol`, for the terms of higher order."""
 _SETTLED, _CLOSE = 0.03, 0.1

@@ -33,6 +33,7 @@ _SUBSTEPS_IN_A_LAW = 1e7
 _PATHS_IN_A_PILOT = 2e4
 """What the pilots of one step cost, as a number of paths."""
 _RETRIES = 3
+"""Each has substeps eight times shorter. A path that fails all is drawn from a solved law."""
 _ALONG_A_WALL = np.outer([-1, 1], np.geomspace(1e-3, 1e3, 40)).ravel()
 """Offsets in v from a path, at which a wall's drift is compared."""
 

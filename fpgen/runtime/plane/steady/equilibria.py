@@ -37,6 +37,7 @@ _ROUND_THE_CENTRE = np.append(np.geomspace(1e-3, 0.5, 10), np.geomspace(1.0, 3e3
 _RIMS = 1.0, 0.6, 0.3
 """Shares of the way out, in logs. Far out, large terms of the velocity may cancel to rounding."""
 _MOST_BISECTIONS = 60
+"""They exhaust the digits of a float."""
 
 
 class Equilibria(NamedTuple):
@@ -48,7 +49,7 @@ class Equilibria(NamedTuple):
 
 class Rim(NamedTuple):
     lines: list[Array]
-    """Those of the survey that it encloses."""
+    """Those of `search_lines` that it encloses."""
     turns: int
     """Of the velocity, once round. It is 1 if the flow brings everything back, by Poincaré's
     index theorem: each sink or source inside counts 1, and each saddle -1."""
@@ -56,7 +57,7 @@ class Rim(NamedTuple):
     """Whether the flow leaves through all of the open ends."""
 
 
-def survey_lines(flow: PlaneFlow, centre: Array, widths: Array) -> list[Array]:
+def search_lines(flow: PlaneFlow, centre: Array, widths: Array) -> list[Array]:
     """For each coordinate, increasing w. There is one line beyond each wall."""
     lines = []
     for k, (lower, upper) in enumerate(flow.walls.tolist()):

@@ -22,7 +22,9 @@ from fpgen.runtime.plane.model.handle import (
 _FURTHEST, _FURTHEST_IN_LOGS = 1e9, 30.0
 """How far the flow is examined: some 1e9 to 1e13 in the state, before powers of it overflow."""
 _SCALES = np.geomspace(1e-12, 1e9, 141)
+"""The widths that a law may have, in any sensible units, about √2 apart."""
 _LINE_POINTS = 200
+"""Of the midpoint rule between two points. It only has to tell whether a barrier is high."""
 
 
 class PlaneFlow:

@@ -1,7 +1,7 @@
 """The wells of a model: the places at which its flow gathers mass, however far apart they lie.
 
 A solver that looks only about one well finds a law that seems settled, although another well, or a
-way out to infinity, may take all of the mass in the end. So the whole flow is surveyed first.
+way out to infinity, may take all of the mass in the end. So the whole flow is searched first.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from fpgen.runtime.plane.steady.equilibria import (
     apart,
     equilibria_of,
     rim_of,
-    survey_lines,
+    search_lines,
 )
 from fpgen.runtime.plane.steady.flow import PlaneFlow
 
@@ -48,7 +48,7 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
     """`stuck` and `drains` are as `PlaneFlow` takes them."""
     coordinates = Coordinates(model.geometry(0.0, 1.0).axes)
     flow = PlaneFlow(model.handle(coordinates), stuck, drains)
-    lines = survey_lines(flow, np.zeros(2), np.ones(2))
+    lines = search_lines(flow, np.zeros(2), np.ones(2))
     if not flow.has_noise(lines):
         raise ModelError(
             f"{model!r} has no noise, so it has no stationary density. Check the parameters."
@@ -63,7 +63,7 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
     found = equilibria_of(flow, rim.lines)
     if found.points.size:  # again, on the scale of the law itself
         centre = found.points[:, np.argmax(found.is_sink)]
-        finer = zip(survey_lines(flow, centre, flow.widths(centre)), rim.lines, strict=True)
+        finer = zip(search_lines(flow, centre, flow.widths(centre)), rim.lines, strict=True)
         found = equilibria_of(flow, [w[(w >= own[0]) & (w <= own[-1])] for w, own in finer])
     if not found.points.size:
         raise AccuracyError(

@@ -25,6 +25,7 @@ _LEAST_DIVISOR = _STEEPEST_CLIMB**-0.5
 _HIGHEST_SEEN_POWER = 8
 """Even a series that ends sooner has an error estimate that covers a power up to this one."""
 _TINY = 5e-324
+"""The least positive float, since lanes have a test for less, and none for less or equal."""
 
 
 @bare

@@ -48,9 +48,9 @@ class Scratch(NamedTuple):
     sizes: Table
     """Of the terms of each order."""
     bounds: Table
-    """Of each slot, within the step's reach. `reach.survey` fills it."""
+    """Of each slot, within the step's reach. `reach.enclose_reach` fills it."""
     noise: Table
-    """What that survey notes of each coordinate's noise."""
+    """What it notes of each coordinate's noise."""
 
 
 @internal

@@ -24,6 +24,7 @@ _MOST_NODES = 600
 _PROBE = 2.3
 """In standard deviations: the outer node of the smallest rule."""
 _NEWTON_STEPS = 3
+"""Towards the likeliest midpoint. The integrand is nearly normal, so few are needed."""
 _ROUGH_ORDER, _USUAL_ORDER = 4, 12
 """Of the series that guides Newton's method, and of that by which the work is reckoned."""
 _SHARE = 0.2

@@ -24,7 +24,7 @@ from fpgen.runtime.ratio.series.expansion import SeriesPlan, expand, new_expansi
 from fpgen.runtime.ratio.series.frame import end_of_path, start_clock
 from fpgen.runtime.ratio.series.model import SeriesModel
 from fpgen.runtime.ratio.series.monomials import fill_powers, set_term, term, value_of, work_of
-from fpgen.runtime.ratio.series.reach import CLEAR, survey
+from fpgen.runtime.ratio.series.reach import CLEAR, enclose_reach
 
 _ORDERS = (4, 8, 12, 18, 26)
 """Each costs several times the one before, so those that fail waste little."""
@@ -115,7 +115,7 @@ def _solve_block(
         size = plan.basis.first[plan.basis.top + 1]
         write(results, at, value_of(expansion.exponent, 0, scratch.powers, size))
         write(results, at + row, volume)
-        finding = survey(plan, expansion, scratch, reach)
+        finding = enclose_reach(plan, expansion, scratch, reach)
         error = error_of(plan, expansion, scratch, _NEAREST_RADIUS)
         error = error + rounding_error(plan, frame, scratch)
         write(results, at + 2 * row, if_less(CLEAR, finding, math.inf, error))

@@ -26,7 +26,9 @@ _FORESEEN, _SURPRISE = range(2)
 
 
 @bare
-def survey(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, deviations: float) -> Lanes:
+def enclose_reach(
+    plan: SeriesPlan, expansion: Expansion, scratch: Scratch, deviations: float
+) -> Lanes:
     """Fills `scratch.bounds`, and returns the finding.
 
     Where the box turns out to hold more noise than its growth at the start foretold, the margin is

@@ -24,7 +24,7 @@ from fpgen.runtime.ratio.series.monomials import (
     table_of,
     term,
 )
-from fpgen.runtime.ratio.series.reach import CLEAR, KINK, survey
+from fpgen.runtime.ratio.series.reach import CLEAR, KINK, enclose_reach
 from fpgen.runtime.ratio.series.rejection import Ball, dominate, draw, new_dominant
 
 _TYPICAL_RADIUS = 1.6
@@ -95,7 +95,7 @@ def walk(
             break
         start_clock(frame.path, term(trials, 0, _CLOCK), term(trials, 0, _LENGTH))
         expand(plan, expansion)
-        set_term(trials, 0, _FINDING, survey(plan, expansion, scratch, ball.radius))
+        set_term(trials, 0, _FINDING, enclose_reach(plan, expansion, scratch, ball.radius))
         set_term(trials, 0, _ERROR, error_of(plan, expansion, scratch, _TYPICAL_RADIUS))
         set_term(trials, 0, _NEARNESS, _nearness(plan, frame) * ball.needed**2)
         set_term(trials, 0, _HELD, dominate(plan.basis, ball, expansion.exponent, dominant))
