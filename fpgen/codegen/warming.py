@@ -5,6 +5,8 @@ The runtime's loops call a model's kernels by address, so what one model compile
 
 from typing import Any
 
+import numpy as np
+
 from fpgen.inference.observations import Binomial, Gaussian
 from fpgen.runtime.model.kernels import Kernels
 
@@ -15,8 +17,8 @@ def warm_first_draw(kernels: Kernels) -> None:
         _line_process().transition(0.3, 0.1).sample(1, rng=0)
     elif len(kernels.states) == 2:
         _plane_laws()
-        if kernels.time_dependent:  # the scan of the coefficients in time, which paths make too
-            _plane_paths()
+        if kernels.time_dependent:
+            _plane_scan_in_time()
     else:
         _plane_process().paths([0.4, 0.5], [0.0, 0.001], 1, rng=0)  # the series alone
 
@@ -39,7 +41,8 @@ def warm_runtime() -> None:
     for law in _plane_laws():
         law.pdf(law.mean())
         law.logpdf(law.mean())
-    _plane_paths()
+    _plane_process().paths([0.4, 0.5], [0.0, 0.001, 0.05], 100, rng=0)  # clear of walls, and not
+    _plane_scan_in_time()
     _plane_equilibrium()
 
 
@@ -71,6 +74,10 @@ def _plane_equilibrium() -> None:
     solver(gamma=1.0, sigma=1.0).stationary(tol=0.01)
 
 
-def _plane_paths() -> None:
-    """A step clear of the walls, and one near them."""
-    _plane_process().paths([0.4, 0.5], [0.0, 0.001, 0.05], 100, rng=0)
+def _plane_scan_in_time() -> None:
+    """No ready model depends on time, so no public call on one reaches this."""
+    from fpgen.runtime.plane.model.problem import problem_from
+    from fpgen.runtime.plane.model.schedule import Schedule
+
+    problem = problem_from(_plane_process()._model, np.array([0.4, 0.5]), 0.0, 0.1, 1e-3)
+    Schedule(problem.handle, 0.1, 1e-3).stretches(problem.origin[None], np.array([0.0, 0.1]))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.base.jit import bare, compiled
+from fpgen.runtime.base.jit import bare
 from fpgen.runtime.plane.model.axis import Axis, coordinate, located, states_at
 
 CURVE_DEGREE = 6
@@ -49,11 +49,10 @@ def on_curve(curve: Array, v: float) -> tuple[float, float, float]:
     return value, slope, bend
 
 
-@compiled
 def _curve_values(curve: Array, v: Array) -> Array:
-    for n in range(v.size):
-        v[n] = on_curve(curve, v[n])[0]
-    return v
+    rows = curve[np.searchsorted(curve[1:, 0], v, side="right")]
+    terms = np.moveaxis(rows[..., 1:], -1, 0)
+    return np.asarray(np.polynomial.polynomial.polyval(v - rows[..., 0], terms, tensor=False))
 
 
 # Below, w and v have the coordinate on their first axis, and states have it on their last.
@@ -111,5 +110,5 @@ def _slid(coordinates: Coordinates, points: Array, sign: float) -> Array:
     if by_state:
         moved[index] += sign * by_state * located(axes[1 - index], other).x
     if curve.size:
-        moved[index] += sign * _curve_values(curve, moved[1 - index].flatten()).reshape(other.shape)
+        moved[index] += sign * _curve_values(curve, moved[1 - index])
     return moved
