@@ -7,7 +7,6 @@ compared, so each value is checked too.
 
 import dataclasses
 import math
-import warnings
 from typing import Any, cast
 
 import numpy as np
@@ -112,12 +111,10 @@ class PlaneMarginal(InterpolatedLaw):
             known = _within(z[waiting], tables[0].trusted) & (np.abs(fine - coarse) <= allowed)
             waiting = waiting[~known & self._is_promised(x[waiting])]
         if waiting.size:
-            warnings.warn(
-                f"The density at {waiting.size} of these points, such as {x[waiting[0]]:g}, lies "
-                f"too far out in the tails of a marginal of {self._law!r} to be solved to "
-                f"tol={self.tol:g}. Those values are estimates.",
-                RuntimeWarning,
-                stacklevel=4,
+            raise AccuracyError(
+                f"The log density at {waiting.size} of these points, such as {x[waiting[0]]:g}, "
+                f"lies too far out in the tails of a marginal of {self._law!r} to be solved to "
+                f"tol={self.tol:g}. Leave those points out, or use pdf."
             )
         return np.asarray(result - stretch)
 
