@@ -1,7 +1,8 @@
 """Finds the minimum of the objective, and decides whether it is one.
 
 Each round measures the local curvature, and runs scipy's SLSQP in the coordinates that make it
-round. The search ends when the Newton step is a small part of a standard error.
+round. The search ends when the Newton step is a small part of a standard error. scipy's methods
+alone miss the minimum when the objective is slightly rough and its parameters differ much in scale.
 """
 
 import math
@@ -115,8 +116,10 @@ class _Search:
                     self._point = trial
                 elif decrement > self._fraction / 10:
                     self._descend(model)
-                # Beside a curved valley the Hessian changes fast, so measure it again from within.
+                # The Hessian is that of the point before this step. Measure it again unless the
+                # step was tiny and the Hessian changes slowly, as it does not by a curved valley.
                 gentle = np.abs(precise.hessian - model.hessian).max() < 0.02 * self._fraction**2
+                gentle &= decrement < self._fraction / 20
                 settled = decrement < self._fraction / 10 and not self._is_beaten()
                 if settled and (gentle or settled_before):
                     return self._result("converged", self._covariance(precise))
