@@ -21,7 +21,8 @@ _COLUMNS = (
     "Result",
 )
 _LIBRARIES = (
-    "fpgen-sde numpy scipy numba llvmlite sympy QuantLib py-pde diffrax jax pymle-diffusion pyddm"
+    "fpgen-sde numpy scipy numba llvmlite sympy QuantLib py-pde diffrax jax pymle-diffusion pyddm "
+    "pyfeng diplo-locus"
 )
 LEGEND = """\
 Times are medians of calls made in turns, on one thread unless stated, with the solve included.
