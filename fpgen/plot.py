@@ -70,10 +70,8 @@ def line_law(
         ax.fill_between(x, density, color="C0", alpha=0.12, linewidth=0)
         if proposal.any():
             handles += ax.plot(x, proposal, color="0.4", linestyle="--", label="proposal")
-        # Either curve may be infinite on a wall, which must not flatten the rest.
-        inner = slice(_POINTS // 50, -_POINTS // 50)
-        peak = np.max(density[inner])
-        ax.set_ylim(0, 1.25 * max(peak, min(np.nanmax(proposal[inner]), 2 * peak)))
+        peak = _peak(density)
+        ax.set_ylim(0, 1.25 * max(peak, min(_peak(proposal), 2 * peak)))
     if atoms:
         side = ax.twinx()
         ends, masses = list(atoms), list(atoms.values())
@@ -84,6 +82,13 @@ def line_law(
     _label(ax, title, state, "density")
     ax.legend(handles=handles, loc="upper center", ncols=3, frameon=False)
     return ax
+
+
+def _peak(curve: Array) -> float:
+    """A curve that is highest at an end may be infinite there, which must not flatten the rest."""
+    margin = _POINTS // 50
+    is_highest_at_an_end = np.nanargmax(curve) in (0, curve.size - 1)
+    return float(np.nanmax(curve[margin:-margin] if is_highest_at_an_end else curve))
 
 
 def plane_law(
@@ -139,11 +144,12 @@ def passage(
     if ax is None:
         ax = _new_axes()
     for label, density in curves.items():
+        density = density * t if in_logs else density  # so that areas are still probabilities
         (line,) = ax.plot(t, density, linewidth=2, label=label)
         ax.fill_between(t, density, color=line.get_color(), alpha=0.12, linewidth=0)
     ax.set_xscale("log" if in_logs else "linear")
     ax.set_ylim(bottom=0)
-    _label(ax, title, "t", "density of ending")
+    _label(ax, title, "t", "density per unit of log t" if in_logs else "density of ending")
     ax.legend(frameon=False)
     return ax
 

@@ -72,6 +72,12 @@ def test_sample_summarises_and_plots(command, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_plot_shows_a_finite_peak_beside_a_wall():
+    model = fpgen.Diffusion("v", "3.3*(0.05 - v)", "2.2*v", domain=(0, None))
+    ax = fpgen.build(model)().stationary().plot()
+    assert ax.get_ylim()[1] > ax.lines[0].get_ydata().max()
+
+
 def test_a_plot_shows_the_density_the_proposal_and_the_atoms():
     plt = pytest.importorskip("matplotlib.pyplot")
     model = fpgen.Diffusion("x", 0, 1, domain=(None, 1), boundary="absorbing", name="$\\no$")
@@ -255,6 +261,8 @@ def test_a_model_can_be_given_inline(command, tmp_path):
     assert command("generate", *killed, "-o", "killed.py")[0] == 0
     law = fpgen.load(tmp_path / "killed.py")().transition(0, 1)
     assert law.absorbed == pytest.approx(2 * stats.norm.sf(1), abs=1e-6)
+    boxed = command("derive", "--diffusion", "1", "--domain", "0,1", "--boundary", "absorbing")[1]
+    assert boxed.count("absorbing") == 2
 
 
 @pytest.mark.parametrize(

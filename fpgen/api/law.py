@@ -1,5 +1,7 @@
 """What the laws of every dimension have in common."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import abc
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """The law of one coordinate."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol

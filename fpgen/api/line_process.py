@@ -1,5 +1,7 @@
 """A model with one coordinate, and a value for each parameter."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import functools
 import math
 import operator

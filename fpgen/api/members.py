@@ -1,4 +1,4 @@
-"""The error for a member that exists only in another dimension."""
+"""The error for a member that only a related class has, as one of another dimension."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -1,5 +1,7 @@
 """A model with one coordinate whose walls move with time."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 from typing import Any, NoReturn
 
 import numpy as np

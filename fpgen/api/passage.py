@@ -1,5 +1,7 @@
 """The first passage of a 1-D diffusion: when a path ends, and at which wall."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import math
 import operator
 from typing import Any
@@ -20,6 +22,7 @@ from fpgen.runtime.base.arguments import (
 )
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.diagnostics import Diagnostics
+from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.line.passage.law import LinePassage
 from fpgen.runtime.line.passage.levels import between_levels
 
@@ -74,11 +77,11 @@ class Passage:
             return np.exp(self.logpdf(t, wall))
 
     def cdf(self, t: ArrayLike, wall: str | None = None) -> Any:
-        """The probability of having ended at that wall by `t`."""
+        """The probability of having ended at that wall by `t`, or by `until` if that is sooner."""
         return self._solved.cdf(self._elapsed(t), _side_of(wall))[()]
 
     def sf(self, t: ArrayLike) -> Any:
-        """The probability of not having ended by `t`."""
+        """The probability of not having ended by `t`, or by `until` if that is sooner."""
         return self._solved.sf(self._elapsed(t))[()]
 
     def mean(self, wall: str | None = None) -> float:
@@ -154,6 +157,11 @@ def first_passage(
 ) -> Passage:
     """Check the arguments of `Process.first_passage`, and solve it."""
     model = process._model
+    if is_distribution(x0):
+        raise InputError(
+            "x0 is a distribution, and first_passage starts from one state. Average its results "
+            "over a few starts, such as the nodes of a Gauss rule."
+        )
     x0, t0, tol = as_number("x0", x0), as_number("t0", t0), as_tolerance(tol, _DEFAULT_TOL)
     below, above = _optional("below", below, -math.inf), _optional("above", above, math.inf)
     until = _optional("until", until, math.inf)
@@ -178,11 +186,19 @@ def first_passage(
 
 def _optional(name: str, value: Any, open_end: float) -> float | None:
     """The infinity that means no limit is the same as None."""
+    if isinstance(value, str) and name != "until":
+        raise InputError(
+            f"{name}={value!r} is a formula, and a level is one number. Declare a level that moves "
+            'as an end of the domain, with boundary="absorbing".'
+        )
     is_open = value is None or np.array_equal(as_array(name, value), open_end)
     return None if is_open else as_number(name, value)
 
 
 def _side_of(wall: str | None) -> int | None:
     if wall is not None and not (isinstance(wall, str) and wall in _WALLS):
-        raise InputError(f'wall={wall!r} is not known. Pass "lower", "upper", or None for either.')
+        raise InputError(
+            f'wall={wall!r} is not known. Pass "lower", "upper", or None for either. For draws, '
+            'take one wall at a time: pdf(times[walls == 1], "upper").'
+        )
     return None if wall is None else _WALLS.index(wall)

@@ -1,5 +1,7 @@
 """The law of a 2-D diffusion at one time."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import operator
 from collections.abc import Callable
 from typing import Any

@@ -1,6 +1,9 @@
 """A model with two coordinates, and a value for each parameter."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from fpgen.api.plane_law import PlaneLaw
 from fpgen.api.plane_ratio_law import PlaneRatioLaw
 from fpgen.api.process import Process
 from fpgen.errors import ModelError
+from fpgen.inference.triage import Triage
 from fpgen.runtime.base.arguments import as_times, as_tolerance
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.walls import JUST_AFTER_THE_START
@@ -24,21 +28,19 @@ from fpgen.runtime.ratio.series.paths import BESIDE_SUBSTEPS, UNAIDED, paths_wit
 
 _WORK_OF_A_LAW = 1e8
 """The series does this much work in the time that solving a law in the plane takes."""
-_USE_PATHS = (
-    "works on models with one coordinate, and this one has two. "
-    "Use paths, which is not conditioned on an end."
-)
-_USE_ABSORBED = (
-    "works on models with one coordinate, and this one has two. Declare the level as an absorbing "
-    "wall: transition(x0, t).absorbed is then the probability of having reached it by t."
-)
+_ONLY_ON_THE_LINE = "works on models with one coordinate, and this one has two."
 
 
 class PlaneProcess(Process[PlaneModel]):
     """A diffusion with two coordinates, whose parameters have values."""
 
     _default_tol, _default_path_tol = 1e-3, 1e-3
-    _remedies = {"bridges": _USE_PATHS, "thin": _USE_PATHS, "first_passage": _USE_ABSORBED}
+    _remedies = {
+        "bridges": f"{_ONLY_ON_THE_LINE} Use paths, which is not conditioned on an end.",
+        "thin": f"{_ONLY_ON_THE_LINE} Use paths.",
+        "first_passage": f"{_ONLY_ON_THE_LINE} Declare the level as an absorbing wall: "
+        "transition(x0, t).absorbed is then the probability of having reached it by t.",
+    }
 
     @property
     def walls(self) -> tuple[tuple[str, str], ...]:
@@ -92,9 +94,25 @@ class PlaneProcess(Process[PlaneModel]):
     def _by_ratio(self, x0: Array, t0: float, t: float, tol: float, origin: Origin) -> PlaneLaw:
         return PlaneRatioLaw(ratio_in_plane(self._model, x0, t0, t, tol), origin)
 
-    def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:
+    def _logpdf(
+        self,
+        x0: Array,
+        x1: Array,
+        t0: Array,
+        t: Array,
+        /,
+        *,
+        tol: float,
+        solve: Callable[..., Array] = transition_logpdf,
+    ) -> Array:
         laws = 1 + np.count_nonzero((x0[1:] != x0[:-1]).any(axis=1) | (t[1:] != t[:-1]))
-        return self._by_series_or(transition_logpdf, (x0, x1, t0, t), tol, _WORK_OF_A_LAW * laws)
+        return self._by_series_or(solve, (x0, x1, t0, t), tol, _WORK_OF_A_LAW * laws)
+
+    def _logpdf_for_a_fit(self, triage: Triage) -> Callable[..., Array]:
+        def by_series(x0: Array, x1: Array, t: Array, *, t0: Array, tol: float) -> Array:
+            return self._logpdf(x0, x1, t0, t, tol=tol, solve=_left_open)
+
+        return triage.around(by_series, self.logpdf)
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
         hard_steps = HardSteps(self._model, times, tol, generator)
@@ -112,3 +130,7 @@ class PlaneProcess(Process[PlaneModel]):
             self._series, first[:, 1], times[1:], tol, generator, shortest, hard_steps.finish
         )
         return np.concatenate([first[:, :1], rest], axis=1)
+
+
+def _left_open(model: PlaneModel, x0: Array, *others: object) -> Array:
+    return np.full(len(x0), np.nan)

@@ -1,5 +1,7 @@
 """The law of a 2-D diffusion, from the ratio PDE."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What the processes of every dimension have in common."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import abc
 import functools
 import math
@@ -14,6 +16,7 @@ from fpgen.api.law import Law, Origin
 from fpgen.api.members import Remedies
 from fpgen.errors import InputError
 from fpgen.inference.likelihood import as_series
+from fpgen.inference.triage import Triage
 from fpgen.runtime.base.arguments import (
     as_array,
     as_count,
@@ -198,7 +201,7 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         x0: Any,
         t0: float | None = None,
         tol: float | None = None,
-    ) -> "Smoothed":
+    ) -> Smoothed:
         """The law of a hidden path with one coordinate, given all the data.
 
         The arguments are those of `loglik`. To see the path between observations, add times at
@@ -271,6 +274,9 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     @abc.abstractmethod
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
         """`x0` has a row for each path."""
+
+    def _logpdf_for_a_fit(self, triage: Triage) -> Callable[..., Array]:
+        return self.logpdf
 
     def _from_distribution(self, x0: Any, t0: float, t: float, tol: float) -> Law:
         raise InputError(_ONLY_POINTS)

@@ -1,5 +1,7 @@
 """What `process.smooth` returns."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -91,7 +93,7 @@ class Smoothed:
         generator = as_generator(rng)
         return self._shaped([path.sample(count, generator) for path in self._each])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """The mean, and the bands that hold 50% and 95% at each time, over the data."""
         if self._series.shape:
             raise InputError(

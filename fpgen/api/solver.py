@@ -1,5 +1,7 @@
 """A compiled model, waiting for its parameters."""
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -9,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fpgen.api.fit import Fit, fit_of
+from fpgen.api.members import Remedies
 from fpgen.api.process import Process
 from fpgen.api.unsolved_process import UnsolvedProcess
 from fpgen.errors import InputError
 from fpgen.inference.fitting import Values, find_maximum
 from fpgen.inference.likelihood import as_series
+from fpgen.inference.triage import Triage
 from fpgen.pickling import PublicCall
 from fpgen.runtime.base.arguments import as_number, as_tolerance
 from fpgen.runtime.model.bound import BoundModel
@@ -23,7 +27,7 @@ _TYPICAL_ERROR = 0.1
 """Of one observation's term in a likelihood, as a part of tol."""
 
 
-class Solver:
+class Solver(Remedies):
     """A compiled model, as `build` and `load` return it.
 
     Call it with a value for each parameter, by name, to get a `Process`.
@@ -35,6 +39,11 @@ class Solver:
         >>> solver(rate=2.0, sigma=0.5).parameters
         {'rate': 2.0, 'sigma': 0.5}
     """
+
+    _remedies = dict.fromkeys(
+        ("transition", "paths", "bridges", "logpdf", "loglik", "first_passage", "stationary"),
+        "needs values for the parameters. Call the solver with them first: solver(name=value).",
+    )
 
     def __init__(self, kernels: Kernels) -> None:
         self._kernels = kernels
@@ -120,6 +129,8 @@ class Solver:
                 "Every row of data is a gap, so there is nothing to fit. Pass some data."
             )
 
+        triage = Triage()
+
         def bound(values: Values) -> tuple[Process, Values]:
             values = held | values
             others = {name: values.pop(name) for name in extra}
@@ -127,7 +138,7 @@ class Solver:
 
         def arguments(values: Values) -> tuple[Any, Any, float, Values]:
             process, others = bound(values)
-            return process._model, process.logpdf, tolerance, others
+            return process._model, process._logpdf_for_a_fit(triage), tolerance, others
 
         best = find_maximum(
             lambda values: sum(series.loglik(*arguments(values)).ravel().tolist()),

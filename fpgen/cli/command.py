@@ -189,7 +189,9 @@ def _parser() -> _OneLineParser:
             "--domain", metavar="LO,HI", help="such as 0,inf (default: the whole line)"
         )
         inline.add_argument(
-            "--boundary", metavar="LO,HI", help="absorbing, reflecting or none, for each end"
+            "--boundary",
+            metavar="LO,HI",
+            help="absorbing, reflecting or none, for each end",
         )
         sub.add_argument(
             "--proposal",

@@ -32,7 +32,9 @@ class InlineModel(NamedTuple):
             "0" if self.drift is None else self.drift,
             self.diffusion,
             domain=_pair("--domain", self.domain, "0,inf"),
-            boundary=_pair("--boundary", self.boundary, "reflecting,none"),
+            boundary=self.boundary
+            if self.boundary in ("absorbing", "reflecting")
+            else _pair("--boundary", self.boundary, "reflecting,none"),
         )
 
 

@@ -3,6 +3,8 @@
 Each holds its values with time on the last axis. Any axes before it are independent series.
 """
 
+from __future__ import annotations  # so that help() shows ArrayLike by its name
+
 import abc
 import math
 from collections.abc import Callable

@@ -46,10 +46,13 @@ def describe_end(model: Declaration, index: int, side: int) -> list[Any]:
         for kind, when in cases
         if when != sp.false
     ]
+    if end.is_infinite:
+        exploding = "reached in finite time (explosion)"
+        cases = [(k if k in ("natural", "entrance") else exploding, when) for k, when in cases]
+    while len(cases) > 1 and cases[-1] == (cases[-2][0], sp.true):
+        del cases[-2]
     phrase: list[Any] = []
     for kind, when in cases:
-        if end.is_infinite and kind not in ("natural", "entrance"):
-            kind = "reached in finite time (explosion)"
         if when == sp.true:
             return [*phrase, f"{kind} otherwise" if phrase else kind]
         phrase += [f"{kind} if ", when, "; "]

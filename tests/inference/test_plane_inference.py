@@ -6,6 +6,7 @@ from exact_likelihoods import ou_loglik, ou_series, ou_step
 from scipy import optimize, stats
 
 import fpgen
+from fpgen.inference.triage import Triage
 
 TIMES = np.array([0.0, 0.4, 0.7, 1.5, 1.8, 2.4])
 STATES = np.column_stack(
@@ -42,6 +43,26 @@ def test_fit(pair):
     assert fit.converged
     assert fit.params["k"] == pytest.approx(best, abs=0.01 * error)
     assert fit.stderr["k"] == pytest.approx(error, rel=0.02)
+
+
+def test_a_fit_solves_slow_steps_only_where_they_could_matter():
+    """The last value stands for an outlier that only the slow solver can take."""
+    values, triage, solved_at = np.append(np.linspace(-1, 1, 400), 6.0), Triage(), []
+
+    def loglik(centre, scale):
+        def quick(x0, x1, t, *, t0, tol):
+            return np.where(x1 < 5, stats.norm.logpdf(x1, centre, scale), np.nan)
+
+        def slow(x0, x1, t, *, t0, tol):
+            solved_at.append(scale)
+            return stats.norm.logpdf(x1, centre, scale)
+
+        return triage.around(quick, slow)(values, values, values, t0=values, tol=1e-3).sum()
+
+    fit = fpgen.maximize(loglik, {"centre": 0.5, "scale": 1.0})
+    assert fit.params == pytest.approx({"centre": values.mean(), "scale": values.std()}, abs=1e-4)
+    assert fit.stderr["centre"] == pytest.approx(values.std() / values.size**0.5, rel=1e-3)
+    assert loglik(0.0, 0.1) < fit.loglik - 10 and 0.1 not in solved_at
 
 
 def test_simulate(pair):

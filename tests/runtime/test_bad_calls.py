@@ -79,3 +79,8 @@ def test_an_unmet_tolerance_raises():
     with pytest.raises(fpgen.AccuracyError, match="tol=1e-14") as raised:
         ou().transition(1, 1, tol=1e-14)
     assert raised.value.error > 1e-14
+
+
+def test_a_solver_says_that_its_parameters_come_first():
+    with pytest.raises(fpgen.InputError, match=r"solver\(name=value\)"):
+        solver_of("-k*x", "1").transition(0, 1)

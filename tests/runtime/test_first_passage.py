@@ -166,12 +166,21 @@ def test_it_pickles_as_its_call_and_plots():
     assert len(passage.plot().lines) == 2
 
 
+def test_areas_are_probabilities_when_time_is_drawn_in_logs():
+    ax = brownian().first_passage(0, above=1, tol=1e-4).plot()
+    t, height = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert integrate.trapezoid(height, np.log(t)) == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: ou().first_passage(0), "below= or above="),
         (lambda: ou().first_passage(0, above=-1), "Pass it as below=-1"),
         (lambda: ou().first_passage(0, below=0), "another level"),
+        (lambda: ou().first_passage(0, above="1 - t"), "an end of the domain"),
+        (lambda: ou().first_passage(stats.uniform(), above=2), "Gauss rule"),
         (lambda: cir(2, 1, 1).first_passage(1, below=-1), "outside the domain"),
         (lambda: cir(2, 1, 1).first_passage(1, below=0), "nowhere to end"),
         (lambda: wright_fisher(0).first_passage(1), "ends as it starts"),

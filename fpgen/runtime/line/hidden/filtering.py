@@ -152,7 +152,7 @@ def forward_pass(
     # How many do so depends on the window, but that observation's term does not.
     is_seen = np.moveaxis(np.array([view.codes != GAP for view in views]), -1, 0)
     masses, scales = np.empty((2, *is_seen.shape))
-    has_gaps, ones = (~is_seen[:, 0]).any(axis=1).tolist(), np.ones(mesh.size)
+    has_gaps, ones = np.any(~is_seen[:, 0], axis=1), np.ones(mesh.size)
     if isinstance(paths.start, Distribution):
         laws = np.tile(start_weights(mesh, paths.start), (len(paths.codes), 1))
     else:
