@@ -66,8 +66,9 @@ class Substepper(NamedTuple):
             is_noisy = noise > gap and size < _MOST_PATHS and count >= 8
             sharper = (count, 4 * size) if is_noisy else (4 * count, size)
             work = sharper[1] * (1.5 * sharper[0] + _WORK_OF_A_CDF)
-            is_worth_it = work < _PILOT_SHARE * paths * needed or needed > most
-            if needed <= 2 * sharper[0] or not is_worth_it:
+            # Beyond `most`, what is at stake is the solving of laws, however few the paths are.
+            at_stake = paths * needed if needed <= most else max(paths, _FEWEST_PATHS) * most
+            if needed <= 2 * sharper[0] or work >= _PILOT_SHARE * at_stake:
                 return needed if needed <= most else math.inf
             count, size = sharper
         return math.inf
