@@ -100,7 +100,8 @@ def update_skirt(
             put_skirt(problem, mesh, side, clock)
             return mesh
 
-    if not mesh.ends[side].attached and _has_flattened(mesh, side, growth):
+    is_steep = -outward * edge_slope(mesh, panel, side) > _wall_slope(growth)
+    if not (mesh.ends[side].attached or is_steep):
         change = max(mesh.fields[RATE, panel, side * DEGREE], 1.0 / elapsed)
         here = settling_rate(problem, side, end, clock)
         further = settling_rate(
@@ -130,23 +131,6 @@ def can_be_free(
 def _wall_slope(growth: float) -> float:
     """A tail that is flatter than this has come near enough to its wall to feel it."""
     return 3.0 * growth + 1.0
-
-
-@bare
-def _has_flattened(mesh: Mesh, side: int, growth: float) -> bool:
-    """Judged over a stretch as well as at the end, where the solution is rough."""
-    panels, outward = mesh.edges.size - 1, 2.0 * side - 1.0
-    if -outward * edge_slope(mesh, side * (panels - 1), side) > _wall_slope(growth):
-        return False
-    end = mesh.fields[LOG, side * (panels - 1), side * DEGREE]
-    for k in range(panels):
-        half = 0.5 * (mesh.edges[k + 1] - mesh.edges[k])
-        for i in range(SIZE):
-            distance = abs(mesh.edges[k] + half * (1.0 + NODES[i]) - mesh.edges[side * panels])
-            rise = mesh.fields[LOG, k, i] - end
-            if distance * growth < 0.5 and rise > 2.0 * distance * _wall_slope(growth) + 0.5:
-                return False
-    return True
 
 
 @internal

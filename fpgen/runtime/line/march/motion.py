@@ -60,7 +60,6 @@ class EndControl(NamedTuple):
     gain: float = 0.5  # the share of a miss in depth that one step corrects
     retreat_gain: float = 0.2  # lying too deep costs only work, so it is corrected more gently
     push_by_flow: float = 0.2  # the share of the flow by which a correction may outrun diffusion
-    dead_band: float = 1e-3  # e-folds a step; a still mesh needs its coefficients only once
     outflow: float = 0.6  # of a |ℓ_v| on top of the flow; at 1 the end keeps up with information
     kink_approach: float = 0.1  # of the way to a kink in one step, for an end that is waiting
     least_peclet: float = 0.3  # below this the outflow is too weak to extrapolate the slope
@@ -279,8 +278,6 @@ def _follow_tails(
         push = -_END.gain * miss / steepness / duration
         limit = a * steepness + _END.push_by_flow * abs(flow)
         speed += min(max(push, -limit), limit)
-        if abs(speed) * duration * steepness < _END.dead_band:
-            speed = 0.0
         if miss > -unit or _is_swept(mesh, given, side):
             speed = min(speed, flow + _END.outflow * a * steepness)
         if speeds[side] <= 0.0 or surplus > WINDOW.crossing_depth * unit:
