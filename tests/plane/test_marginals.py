@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from plane_models import assert_frequencies, cir_law, linear, neutral_atoms, square_roots
-from scipy import stats
+from scipy import integrate, stats
 
 import fpgen
 from fpgen.generated import heston, ornstein_uhlenbeck, two_locus_wright_fisher
@@ -54,7 +54,7 @@ def test_a_call_option_under_hestons_model():
     rest = 1 - ratio * np.exp(-root)
     logs = kappa * theta * (drag - root - 2 * np.log(rest / (1 - ratio)))
     logs += v0 * (drag - root) * -np.expm1(-root) / rest
-    price = 1 - np.trapezoid(np.exp(logs / xi**2).real / (u**2 + 0.25), u) / np.pi
+    price = 1 - integrate.trapezoid(np.exp(logs / xi**2).real / (u**2 + 0.25), u) / np.pi
     found = law.marginal(0).expect(lambda x: np.maximum(np.exp(x) - 1, 0))
     assert found == pytest.approx(price, rel=1e-4)
 

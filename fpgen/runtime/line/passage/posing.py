@@ -100,8 +100,8 @@ def _arrival(line: LineProblem, side: int, duration: float) -> float:
     v = np.concatenate([[0.0], np.geomspace(1e-3, 0.2, 6), v[1:]])
     clock = Clock(line.t0 + (0.01 * duration if line.time_dependent else 0.0))
     a, q = probe(line, (2 * side - 1) * v, clock)[:2]
-    distance = float(np.trapezoid((2 * a) ** -0.5, v))
-    swept = float(np.trapezoid(1 / np.maximum(a * np.abs(q), a), v))
+    rates = np.array([(2 * a) ** -0.5, 1 / np.maximum(a * np.abs(q), a)])
+    distance, swept = ((rates[:, 1:] + rates[:, :-1]) / 2 * np.diff(v)).sum(axis=1).tolist()
     return min(distance**2 / (2 * PROMISED_FALL), swept / 2, duration)
 
 
