@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy  # it loads each subpackage on first use, which spares a new process the wait
 
 from fpgen.plot import _label, _new_axes, pyplot
 from fpgen.runtime.base.arrays import Array
@@ -54,7 +54,7 @@ def fit_diagnostics(
         stride = max(held.sum() // _MOST_POINTS, 1)
         in_time.plot(np.broadcast_to(times, own.shape)[held][::stride], own[held][::stride], **dots)
         ordered = np.sort(own[held])
-        expected = special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size)
+        expected = scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size)
         shown = (np.arange(ordered.size) % stride == 0) | (np.abs(expected) > 3)
         quantiles.plot(expected[shown], ordered[shown], label=state.replace("$", r"\$"), **dots)
         for power, marker, name in ((1, "o", "residuals"), (2, "x", "their squares")):

@@ -4,6 +4,8 @@ import ast
 import collections
 import graphlib
 import importlib.machinery
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -91,3 +93,14 @@ def test_a_retired_name_is_free_and_has_a_meaning(module):
     assert not importlib.machinery.PathFinder.find_spec(name, [str(ROOT.joinpath(*folders))])
     stand_in = importlib.import_module(f"fpgen.{module}")
     assert all(callable(getattr(stand_in, member)) for member in retired.MEANINGS[module])
+
+
+def test_a_first_draw_loads_no_scheme_that_it_does_not_use():
+    """Imports are most of the time that a new process takes to its first result."""
+    program = (
+        "import sys; from fpgen.generated.double_well import solver; "
+        "solver(sigma=1).transition(0.5, 1).sample(10); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    unused = "scipy.special", "scipy.optimize", "fpgen.runtime.plane.meshes"
+    assert [name for name in loaded if name.startswith(unused)] == []

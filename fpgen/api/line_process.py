@@ -1,11 +1,14 @@
-"""A model with one coordinate, and a value for each parameter."""
+"""A model with one coordinate, and a value for each parameter.
+
+The larger schemes are imported by the calls that use them, so that a first draw need not wait.
+"""
 
 from __future__ import annotations  # so that help() shows ArrayLike by its name
 
 import functools
 import math
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +19,6 @@ from fpgen.api.line_law import LineLaw, against_proposal
 from fpgen.runtime.base.arguments import as_count, as_generator, as_times, as_tolerance
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.model import LineModel
-from fpgen.runtime.line.spread import SpreadTransition
-from fpgen.runtime.line.steady.stationary import LineStationary
-from fpgen.runtime.line.tables.bridges import draw_bridges
 from fpgen.runtime.line.tables.densities import same_to_rounding, transition_logpdf
 from fpgen.runtime.line.tables.paths import draw_paths
 from fpgen.runtime.line.transition import LineTransition
@@ -27,7 +27,9 @@ from fpgen.runtime.ratio.fixed_grid import ratio_on_grid
 from fpgen.runtime.ratio.marginal import RatioMarginal
 from fpgen.runtime.ratio.posing import ratio_on_line
 from fpgen.runtime.ratio.series.paths import paths_until_parked
-from fpgen.runtime.ratio.thinning import Thinned, thin
+
+if TYPE_CHECKING:
+    from fpgen.runtime.ratio.thinning import Thinned
 
 _WORK_OF_TABLES = 1e8
 """The series does this much work in the time that the solver's tables take for a hard series."""
@@ -63,6 +65,8 @@ class LineProcess(OneCoordinate[LineModel]):
         """
         tol = as_tolerance(tol, self._default_tol)
         origin = Origin(operator.methodcaller("stationary", tol=tol), self, "in equilibrium")
+        from fpgen.runtime.line.steady.stationary import LineStationary
+
         return LineLaw(LineStationary(self._model, tol), origin)
 
     def bridges(
@@ -97,6 +101,8 @@ class LineProcess(OneCoordinate[LineModel]):
         start, end = float(self._as_start("x0", x0)), float(self._as_start("x1", x1))
         times, tol = as_times(times), as_tolerance(tol, self._default_path_tol)
         count = as_count("n", n, times.size)
+        from fpgen.runtime.line.tables.bridges import draw_bridges
+
         return draw_bridges(self._model, start, end, times, count, tol, as_generator(rng))
 
     def thin(self, x0: float, times: ArrayLike, *, rng: Any = None) -> Thinned:
@@ -126,6 +132,8 @@ class LineProcess(OneCoordinate[LineModel]):
             float(self._as_start("x0", x0)),
             (self._default_tol, self._default_path_tol),
         )
+        from fpgen.runtime.ratio.thinning import thin
+
         return thin(self._model, start, as_times(times), *tolerances, as_generator(rng))
 
     def ratio_on_grid(
@@ -166,6 +174,8 @@ class LineProcess(OneCoordinate[LineModel]):
         return LineLaw(RatioMarginal(solved), origin, against_proposal(solved))
 
     def _spread(self, start: Any, t0: float, t: float, tol: float, origin: Origin) -> LineLaw:
+        from fpgen.runtime.line.spread import SpreadTransition
+
         return LineLaw(SpreadTransition(self._model, start, t0, t, tol), origin)
 
     def _logpdf(self, x0: Array, x1: Array, t0: Array, t: Array, /, *, tol: float) -> Array:

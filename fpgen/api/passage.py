@@ -4,7 +4,7 @@ from __future__ import annotations  # so that help() shows ArrayLike by its name
 
 import math
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,8 +23,9 @@ from fpgen.runtime.base.arguments import (
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.diagnostics import Diagnostics
 from fpgen.runtime.base.distributions import is_distribution
-from fpgen.runtime.line.passage.law import LinePassage
-from fpgen.runtime.line.passage.levels import between_levels
+
+if TYPE_CHECKING:
+    from fpgen.runtime.line.passage.law import LinePassage
 
 _WALLS = ("lower", "upper")
 _DEFAULT_TOL = 1e-6
@@ -156,6 +157,9 @@ def first_passage(
     process: Any, x0: Any, below: Any, above: Any, t0: Any, until: Any, tol: Any
 ) -> Passage:
     """Check the arguments of `Process.first_passage`, and solve it."""
+    from fpgen.runtime.line.passage.law import LinePassage
+    from fpgen.runtime.line.passage.levels import between_levels
+
     model = process._model
     if is_distribution(x0):
         raise InputError(

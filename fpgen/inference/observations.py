@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy  # it loads each subpackage on first use, which spares a new process the wait
 from numpy.typing import ArrayLike
-from scipy import special
 
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, refuse_rows
@@ -118,21 +118,23 @@ class Binomial(Observations):
 
     def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
         others = setting - value
-        ways = -np.log1p(setting) - special.betaln(value + 1, others + 1)
+        ways = -np.log1p(setting) - scipy.special.betaln(value + 1, others + 1)
         share, rest = domain[0] + states[1], (1 - domain[1]) + states[2]
-        return np.asarray(ways + special.xlogy(value, share) + special.xlogy(others, rest))
+        return np.asarray(
+            ways + scipy.special.xlogy(value, share) + scipy.special.xlogy(others, rest)
+        )
 
     def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
         count, share = (value, x) if side else (setting - value, 1 - x)
-        tail = special.betainc(count + 1, np.maximum(setting - count, 1), share)
+        tail = scipy.special.betainc(count + 1, np.maximum(setting - count, 1), share)
         return _log(np.where(count < setting, tail, 0.0))
 
     def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
         """Of the likelihood, read as a beta law."""
         ones, others = value + 1, setting - value + 1
         centre = ones / (setting + 2)
-        lowest = np.where(ones > 2, special.betaincinv(ones, others, _TAIL), 0.0)
-        highest = 1 - np.where(others > 2, special.betaincinv(others, ones, _TAIL), 0.0)
+        lowest = np.where(ones > 2, scipy.special.betaincinv(ones, others, _TAIL), 0.0)
+        highest = 1 - np.where(others > 2, scipy.special.betaincinv(others, ones, _TAIL), 0.0)
         return Peaks(centre, np.sqrt(centre * (1 - centre) / (setting + 3)), lowest, highest)
 
 
@@ -178,7 +180,7 @@ class Gaussian(Observations):
         return np.asarray(-squares / 2 - np.log(setting * math.sqrt(2 * math.pi)))
 
     def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
-        return np.asarray(special.log_ndtr((2 * side - 1) * (x - value) / setting))
+        return np.asarray(scipy.special.log_ndtr((2 * side - 1) * (x - value) / setting))
 
     def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
         # A value outside the domain is likeliest on the wall, and falls faster from there.
@@ -231,18 +233,22 @@ class Poisson(Observations):
 
     def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
         mean = setting * (domain[0] + states[1])
-        return np.asarray(special.xlogy(value, mean) - mean - special.gammaln(value + 1))
+        return np.asarray(
+            scipy.special.xlogy(value, mean) - mean - scipy.special.gammaln(value + 1)
+        )
 
     def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
         if side:
-            return _log(special.gammainc(value + 1, setting * x))
-        return _log(np.where(value > 0, special.gammaincc(np.maximum(value, 1), setting * x), 0.0))
+            return _log(scipy.special.gammainc(value + 1, setting * x))
+        return _log(
+            np.where(value > 0, scipy.special.gammaincc(np.maximum(value, 1), setting * x), 0.0)
+        )
 
     def _peaks(self, value: Array, setting: Array, domain: Domain) -> Peaks:
         """Of the likelihood, read as a gamma law."""
         shape = value + 1
-        lowest = np.where(shape > 2, special.gammaincinv(shape, _TAIL), 0.0)
-        in_events = shape, np.sqrt(shape), lowest, special.gammainccinv(shape, _TAIL)
+        lowest = np.where(shape > 2, scipy.special.gammaincinv(shape, _TAIL), 0.0)
+        in_events = shape, np.sqrt(shape), lowest, scipy.special.gammainccinv(shape, _TAIL)
         return Peaks(*(column / setting for column in in_events))
 
 

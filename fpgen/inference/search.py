@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # it loads each subpackage on first use, which spares a new process the wait
 
 from fpgen.inference.curvature import (
     Quadratic,
@@ -255,7 +255,7 @@ class _Search:
         rows = basis.T[moving] / scales[:, None]
         rooms = np.concatenate([(origin - lower)[moving], (upper - origin)[moving]])
         normals, rooms = np.vstack([rows, -rows]), rooms / np.tile(scales, 2)
-        minimize(
+        scipy.optimize.minimize(
             value,
             np.zeros(len(basis)),
             jac=gradient,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.mapping import coordinates, mapping_at, points
 from fpgen.runtime.line.transition import LineTransition
-from fpgen.runtime.plane.laws.transition import PlaneTransition
 from fpgen.runtime.ratio.proposal import ProposalProcess
 from fpgen.runtime.ratio.transition import RatioTransition
+
+if TYPE_CHECKING:  # a model with one coordinate need not load the 2-D solver
+    from fpgen.runtime.plane.laws.transition import PlaneTransition
 
 # V is searched until the target's density has fallen by this many e-folds: 15 standard deviations.
 _DEPTH = 112.0
@@ -43,7 +45,7 @@ def bound_on_line(law: LineTransition) -> BoundedRatio:
     return BoundedRatio(log_ratio, search.log_bound)
 
 
-def bound_in_plane(law: PlaneTransition) -> BoundedRatio:
+def bound_in_plane(law: "PlaneTransition") -> BoundedRatio:
     solution, surface = law.density.bulk, law.drawn
     proposal = ProposalProcess(law.model, law.x0, law.t0)
 

@@ -1,14 +1,13 @@
 """A solved law beside its proposal: V at the user's states, and Algorithm 1 under one bound."""
 
 import math
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn, TypeAlias
 
 import numpy as np
 
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.transition import LineTransition
-from fpgen.runtime.plane.laws.transition import PlaneTransition
 from fpgen.runtime.ratio.bounds import (
     ALTERNATIVE,
     BoundedRatio,
@@ -20,7 +19,10 @@ from fpgen.runtime.ratio.proposal import ProposalProcess, columns, states
 from fpgen.runtime.ratio.rejection import Candidates, draw_by_rejection
 from fpgen.runtime.ratio.transition import RatioTransition
 
-Transition = LineTransition | PlaneTransition | RatioTransition
+if TYPE_CHECKING:  # a model with one coordinate need not load the 2-D solver
+    from fpgen.runtime.plane.laws.transition import PlaneTransition
+
+Transition: TypeAlias = "LineTransition | PlaneTransition | RatioTransition"
 
 _LEAST_ACCEPTANCE = 1e-4
 """Below it the proposal is no use, however few draws are wanted."""
