@@ -107,6 +107,8 @@ def integrals(case, y0, ends, is_open, span):
     at_start = [each[start, 0] for each in sums]
     total = sum(at_start) if all(is_open) else 1
     green = speed / total * np.where(is_above, at_start[0] * sums[1], sums[0] * at_start[1])
+    if log_scale.min() < -600:  # the speed density was cut off, so the means are not known
+        green = np.full(points.shape, np.nan)
     return np.array(
         [
             (
