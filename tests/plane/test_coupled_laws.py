@@ -32,3 +32,23 @@ def test_reference_law(name):
     for i, j, moment in case.get("moments", []):
         terms = draws[:, 0] ** i * draws[:, 1] ** j
         assert abs(terms.mean() - moment) < 4.5 * stats.sem(terms)
+
+
+def test_noise_in_one_coordinate_only():
+    law = fpgen.build(fpgen.Diffusion(["x", "y"], [0, "x"], [[1], [0]]))().transition([0, 0], 1)
+    assert law.logpdf([0, 0]) == pytest.approx(-0.595424, abs=1e-3)
+
+
+def test_a_kink_across_the_axes():
+    """Along u = 0.8x + 0.6y the drift is −sign(u), and across it an Ornstein-Uhlenbeck pull."""
+    along, across = "sign(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)"
+    drift = [f"-0.8*{along} + 0.6*{across}", f"-0.6*{along} - 0.8*{across}"]
+    law = fpgen.build(fpgen.Diffusion(["x", "y"], drift, [[1, 0], [0, 1]]))().transition([0, 0], 2)
+    u, w = np.array([[0.0, 0.3, -0.8, 1.5, -2.5], [0.0, -0.5, 1.0, 0.2, -1.2]])
+    # From 0, |u| is a reflected Brownian motion with the drift −1.
+    reflected = stats.norm(-2, 2**0.5).pdf(abs(u)) + np.exp(-2 * abs(u)) * stats.norm.sf(
+        (abs(u) - 2) / 2**0.5
+    )
+    exact = np.log(reflected) + stats.norm(0, math.sqrt(-math.expm1(-4) / 2)).logpdf(w)
+    points = np.column_stack([0.8 * u - 0.6 * w, 0.6 * u + 0.8 * w])
+    np.testing.assert_allclose(law.logpdf(points), exact, atol=1e-3, rtol=0)

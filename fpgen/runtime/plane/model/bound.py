@@ -55,7 +55,8 @@ class PlaneGeometry:
     axes: tuple[Axis, Axis]
     kinds: tuple[tuple[str, str], ...]
     breaks: tuple[Array, ...]
-    """The values of v at which the coefficients, or the class of a wall, are not smooth."""
+    """The values of v at which the coefficients, or the class of a wall, are not smooth. Under
+    a shear along the kinks, they are values of w."""
     jumps: tuple[float, ...]
     """The clock times at which they are not."""
 

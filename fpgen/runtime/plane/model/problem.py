@@ -14,7 +14,7 @@ from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneGeometry, PlaneM
 from fpgen.runtime.plane.model.coordinates import Coordinates, sheared, to_states, unsheared
 from fpgen.runtime.plane.model.handle import Coefficients, ModelHandle, coefficients_of, is_usable
 from fpgen.runtime.plane.model.schedule import Schedule
-from fpgen.runtime.plane.model.shear import coordinates_for
+from fpgen.runtime.plane.model.shear import along_kinks, coordinates_for
 
 
 @dataclass(frozen=True)
@@ -116,5 +116,8 @@ def problem_from(model: PlaneModel, x0: Array, t0: float, t: float, tol: float) 
         schedule = Schedule(model.handle(Coordinates(geometry.axes)), t - t0, tol)
         knots = schedule.stretches(start[None], np.array([t0, *geometry.jumps, t])).knots
         geometry = replace(geometry, jumps=tuple(knots[1:-1].tolist()))
-    coordinates = coordinates_for(model, geometry, geometry.axes, start, (t0, t))
+    if aligned := along_kinks(model, geometry, start, (t0, t)):
+        geometry, coordinates = aligned
+    else:
+        coordinates = coordinates_for(model, geometry, geometry.axes, start, (t0, t))
     return PlaneProblem(model, geometry, coordinates, sheared(coordinates, start), t0, t - t0)

@@ -3,14 +3,16 @@
 A g whose slope is D_12/D_22 removes the correlation of the noises. With a single noise it does
 more: a young law lies along the curve that the noise traces, and is thinner, like t^(3/2), than
 that curve is bent, like t. No box or mesh can hold it until the curve has been straightened.
+A shear can also turn a straight jump of the drift until it lies along the mesh.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.plane.model.axis import Axis, inner_walls, located
+from fpgen.runtime.plane.model.axis import Axis, inner_walls, located, states_at
 from fpgen.runtime.plane.model.bound import REACHED, PlaneGeometry, PlaneModel
 from fpgen.runtime.plane.model.coordinates import CURVE_DEGREE, Coordinates
 from fpgen.runtime.plane.model.handle import ModelHandle, coefficients_of
@@ -19,6 +21,10 @@ _OFFSETS = np.array([0.0, -7.3, -1.1, 0.13, 1.7, 6.1])
 """Uneven steps in v from the start, at which the correlation is examined."""
 _SHARES_OF_TIME = np.array([0.013, 0.5, 1.0])
 """Early, midway and at the end. A shear is used only if it suits all three."""
+_STRAIGHT = 1e-11
+"""A switch that is linear to this share of its size is linear but for rounding."""
+_MOST_CORRELATION = 0.8
+"""That a shear along a kink may leave. With more, the thin law costs what the kink would have."""
 _ONE_NOISE = 0.995
 """With a correlation this strong everywhere, a law is as thin as if there were one noise."""
 _KNOTS = 0.05 * np.sinh(0.035 * np.arange(1, 190))
@@ -63,6 +69,70 @@ def coordinates_for(
             if knots.size > CURVE_DEGREE:
                 return Coordinates(axes, index, curve=_integral(knots, slopes))
     return plain
+
+
+def along_kinks(
+    model: PlaneModel, geometry: PlaneGeometry, start: Array, times: tuple[float, float]
+) -> tuple[PlaneGeometry, Coordinates] | None:
+    """If the drift jumps across fixed parallel lines, a shear that makes them breaks of one axis.
+
+    A jump that cuts through elements needs too many of them. A mere kink costs less than the
+    correlation that the shear would bring.
+    """
+    axes = geometry.axes
+    if geometry.reachable or any(map(len, geometry.breaks)):
+        return None
+    if (planes := _linear_switches(model, axes, start, times)) is None:
+        return None
+    plain, choices = model.handle(Coordinates(axes)), []
+    for index in np.flatnonzero(np.isinf(model.domain).all(axis=1)).tolist():
+        if not planes[index].all() or not (slope := _constant(-planes[1 - index] / planes[index])):
+            continue
+        _, spreads, cross = coefficients_of(plain, start[:, None], sum(times) / 2)
+        tilt = slope * located(axes[1 - index], start[1 - index : 2 - index]).stretch
+        own, other = spreads[index] - tilt * cross, spreads[1 - index]
+        cross = cross - tilt * other
+        variances = max(((own - tilt * cross) * other).item(), 1e-300)
+        choices.append((cross.item() ** 2 / variances if cross.item() else 0.0, index, slope))
+    if not choices or not min(choices)[0] < _MOST_CORRELATION**2:
+        return None
+    _, index, slope = min(choices)
+    places, breaks = np.sort(-planes[2] / planes[index]), [np.empty(0)] * 2
+    breaks[index] = places[np.diff(places, prepend=-np.inf) > _STRAIGHT * np.abs(places).max()]
+    aligned = Coordinates(axes, index, by_state=slope)
+    if not _drift_jumps(model.handle(aligned), breaks[index], start, sum(times) / 2):
+        return None
+    return replace(geometry, breaks=tuple(breaks)), aligned
+
+
+def _drift_jumps(handle: ModelHandle, places: Array, start: Array, clock: float) -> bool:
+    """At these values of the sheared w: its change does not shrink with the gap across them."""
+    index = handle.coordinates.sheared
+    gaps = np.outer([-1, 1], [1e-10, 1e-7]) * (np.abs([*places, *start]).max() or 1.0)
+    across, along = np.broadcast_arrays(
+        np.add.outer(gaps, places)[..., None], start[1 - index] + _OFFSETS
+    )
+    drift = coefficients_of(handle, np.array([across, along][:: 1 - 2 * index]), clock).drift
+    near, far = np.abs(drift[:, 1] - drift[:, 0]).swapaxes(0, 1)
+    return bool((near > far / 2 + _STRAIGHT * np.abs(drift).max()).any())
+
+
+def _linear_switches(
+    model: PlaneModel, axes: tuple[Axis, Axis], start: Array, times: tuple[float, float]
+) -> Array | None:
+    """A column (a, b, c) for each switch in both coordinates, if all are ax + by + c."""
+    if not model.call("oblique_switches", 0.0, 0.0, times[0]):
+        return None
+    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(axes[k])) for k in range(2)]
+    grid = np.meshgrid(*map(states_at, axes, lines), np.interp(_SHARES_OF_TIME, [0, 1], times))
+    x, y, clocks = np.reshape(grid, (3, -1))
+    values = np.column_stack(model.call("oblique_switches", x, y, clocks))
+    if not np.isfinite(values).all():
+        return None
+    design = np.column_stack([x, y, np.ones(x.size)])
+    planes = np.linalg.lstsq(design, values, rcond=None)[0]
+    is_linear = np.abs(design @ planes - values) <= _STRAIGHT * np.abs(values).max(axis=0)
+    return planes if is_linear.all() else None
 
 
 def _constant(slopes: Array) -> float:

@@ -69,13 +69,16 @@ class PlaneStationary(PlaneTransition):
 def _posed(plain: SteadyProblem, well: Array, tol: float) -> SteadyProblem:
     """With a shear along the law if that is thin, and otherwise with that of a transition."""
     v = plain.model.starts(plain.geometry, well)
-    coordinates = problem_from(plain.model, well, 0.0, 1.0, tol).coordinates
-    covariance = PlaneFlow(plain.handle, {}).covariance(v)
+    posed = problem_from(plain.model, well, 0.0, 1.0, tol)
+    coordinates, covariance = posed.coordinates, PlaneFlow(plain.handle, {}).covariance(v)
     if covariance is not None and covariance[0, 1] ** 2 > _THIN**2 * np.diag(covariance).prod():
-        for index in filter(plain.geometry.can_shear, (0, 1)):
+        follows_kinks = posed.geometry is not plain.geometry
+        for index in filter(plain.geometry.can_shear, () if follows_kinks else (0, 1)):
             slope = float(covariance[0, 1] / covariance[1 - index, 1 - index])
             coordinates = Coordinates(plain.geometry.axes, index, slope)
-    return replace(plain, coordinates=coordinates, origin=sheared(coordinates, v))
+    return replace(
+        plain, geometry=posed.geometry, coordinates=coordinates, origin=sheared(coordinates, v)
+    )
 
 
 def _final_walls(problem: PlaneProblem) -> dict[int, int]:
