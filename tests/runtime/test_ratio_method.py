@@ -235,3 +235,13 @@ def test_bad_arguments():
         ou().transition(1, 1, method="proposal")
     with pytest.raises(fpgen.InputError, match='distribution.*method="auto"'):
         ou().transition(stats.norm(), 1, method="ratio")
+
+
+@pytest.mark.parametrize("dimension", [1.7, 1.9])
+def test_the_density_beside_an_absorbing_wall_that_repels(dimension):
+    """The square of a Bessel process, whose density is finite on the wall."""
+    model = fpgen.Diffusion("x", "d", "2*sqrt(x)", domain=(0, None), boundary=("absorbing", None))
+    law = fpgen.build(model)(d=dimension).transition(1, 0.2, method="ratio")
+    x = np.geomspace(1e-12, 4, 40)
+    exact = stats.ncx2.pdf(1 / 0.2, 4 - dimension, x / 0.2) / 0.2
+    assert np.abs(law.pdf(x) - exact).max() < 1e-4 * exact.max()

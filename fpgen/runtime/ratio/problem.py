@@ -31,6 +31,9 @@ class RatioProblem:
     """Feller's class of each end of the target's domain, by coordinate."""
     jump_times: Sequence[float]
     """The clock times at which the coefficients are not smooth."""
+    power_gap: float = 1.0
+    """Next to an absorbing wall, the density in y is one of two powers of the distance. This is the
+    least difference of the two, or 1 if that is less. A drift away from the wall narrows it."""
     extra: float = 0.0
     """V keeps a relative accuracy down to this many e-folds below the peak of the density."""
 
@@ -39,8 +42,10 @@ class RatioProblem:
         """How many e-folds below its peak the density is followed.
 
         At a wall, the condition on the edge errs by its distance, which is the root of its density.
+        That error grows like the inverse cube of `power_gap`, as measured on square-root processes.
         """
-        return max(_MARGIN - math.log(self.tol), -2 * math.log(self.tol) - 1) + self.extra
+        at_a_wall = -2 * math.log(self.tol * self.power_gap**3) - 1
+        return max(_MARGIN - math.log(self.tol), at_a_wall) + self.extra
 
     @property
     def duration(self) -> float:

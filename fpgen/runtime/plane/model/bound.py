@@ -124,6 +124,14 @@ class PlaneModel(BoundModel):
         power = self._power_in_states(index, side, along, clock)
         return (power + 1) * geometry.axes[index].orders[side] - 1
 
+    def wall_power_beside(
+        self, geometry: PlaneGeometry, index: int, side: int, x: Array, clock: float
+    ) -> float:
+        """`wall_power` opposite one state. It compiles nothing."""
+        along = self._along(1 - index, x[1 - index : 2 - index])
+        power = self._power_in_states(index, side, along, clock).item()
+        return (power + 1) * geometry.axes[index].orders[side] - 1
+
     def flaw(self, x: Array, clock: float) -> ModelError:
         """For a state at which the coefficients cannot be used."""
         pairs = zip(self.kernels.states, x, strict=True)
