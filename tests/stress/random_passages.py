@@ -13,7 +13,8 @@ import functools
 import numpy as np
 import random_transitions
 import sympy as sp
-from random_transitions import DISGUISES, Case, signed, spread
+from choices import signed, spread
+from random_transitions import DISGUISES, Case
 from scipy import integrate, special
 
 import fpgen

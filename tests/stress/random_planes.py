@@ -15,6 +15,7 @@ import math
 
 import numpy as np
 import sympy as sp
+from choices import pick, signed, spread
 from plane_laws import heston_pdf, linear_law, polynomial_moments
 from scipy import stats
 
@@ -26,18 +27,6 @@ DRAWS, PATHS, SIGMAS = 400_000, 60_000, 5
 SHARES = np.array([0.002, 0.03, 0.15, 0.35, 0.5, 0.65, 0.85, 0.97, 0.998])
 OPEN, POSITIVE, UNIT = (None, None), (0, None), (0, 1)
 X, Y, U, V = sp.symbols("x y u v")
-
-
-def spread(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def signed(rng, low, high):
-    return spread(rng, low, high) * float(rng.choice([-1, 1]))
-
-
-def pick(rng, *choices):
-    return choices[rng.integers(len(choices))]
 
 
 @functools.cache

@@ -6,6 +6,7 @@ None has a reflecting wall or a drift that jumps.
 import functools
 
 import numpy as np
+from choices import pick, signed, spread
 
 import fpgen
 
@@ -37,18 +38,6 @@ class Case:
 
     def __repr__(self):
         return f"{self.declared}, {self.process.parameters}, x0={self.x0}, t={self.t}"
-
-
-def spread(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def signed(rng, low, high):
-    return spread(rng, low, high) * float(rng.choice([-1, 1]))
-
-
-def pick(rng, *choices):
-    return choices[rng.integers(len(choices))]
 
 
 def on_the_line(rng):

@@ -12,6 +12,7 @@ import math
 import numpy as np
 import sympy as sp
 from bent_space import BentSpace
+from choices import pick, signed, spread
 from closed_forms import ou_moments
 from scipy import stats
 
@@ -31,18 +32,6 @@ HALF_LINE = (0, None)
 # The rows take a 1-D model and OU processes to the state. A wall must stay parallel to an axis.
 ACROSS = np.array([[0.8, -0.6, 0.25], [0.6, 0.8, -0.5], [-0.25, 0.5, 1.0]])
 SHEARED = np.tril(ACROSS) / np.diag(ACROSS)[:, None]
-
-
-def spread(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def signed(rng, low, high):
-    return spread(rng, low, high) * float(rng.choice([-1, 1]))
-
-
-def pick(rng, *choices):
-    return choices[rng.integers(len(choices))]
 
 
 def bound(solver, values):

@@ -9,6 +9,7 @@ import functools
 import closed_forms as exact
 import numpy as np
 import sympy as sp
+from choices import signed, spread
 from scipy import integrate
 
 import fpgen
@@ -133,14 +134,6 @@ class Case:
             f"drift {self.drift}, noise {self.noise} on {self.domain}, {self.parameters}, "
             f"L={self.length:g}, T={self.time:g}, (y0, t)={self.starts}"
         )
-
-
-def spread(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def signed(rng, low, high):
-    return spread(rng, low, high) * float(rng.choice([-1, 1]))
 
 
 DISGUISES = {
