@@ -43,7 +43,7 @@ def coordinates_for(
 ) -> Coordinates:
     """On these axes, for a law from the v `start` between two clock times."""
     plain, (t0, t) = Coordinates(axes), times
-    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(axes[k])) for k in range(2)]
+    lines = _lines_around(start, axes)
     v, handle = np.array(np.meshgrid(*lines)).reshape(2, -1), model.handle(plain)
     clocks = t0 + (t - t0) * _SHARES_OF_TIME[: 1 + 2 * model.time_dependent]
     found = [coefficients_of(handle, v, clock) for clock in clocks]
@@ -123,7 +123,7 @@ def _linear_switches(
     """A column (a, b, c) for each switch in both coordinates, if all are ax + by + c."""
     if not model.call("oblique_switches", 0.0, 0.0, times[0]):
         return None
-    lines = [np.clip(start[k] + _OFFSETS, *inner_walls(axes[k])) for k in range(2)]
+    lines = _lines_around(start, axes)
     grid = np.meshgrid(*map(states_at, axes, lines), np.interp(_SHARES_OF_TIME, [0, 1], times))
     x, y, clocks = np.reshape(grid, (3, -1))
     values = np.column_stack(model.call("oblique_switches", x, y, clocks))
@@ -133,6 +133,10 @@ def _linear_switches(
     planes = np.linalg.lstsq(design, values, rcond=None)[0]
     is_linear = np.abs(design @ planes - values) <= _STRAIGHT * np.abs(values).max(axis=0)
     return planes if is_linear.all() else None
+
+
+def _lines_around(start: Array, axes: tuple[Axis, Axis]) -> list[Array]:
+    return [np.clip(start[k] + _OFFSETS, *inner_walls(axes[k])) for k in range(2)]
 
 
 def _constant(slopes: Array) -> float:

@@ -85,9 +85,9 @@ def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:
     """Rows of w: the sinks, and points on each stable cycle."""
     sinks = apart(flow, found.points[:, found.is_sink], 1.0)[0]
     if sinks.shape[1] > _MOST_WELLS:
-        if (np.abs(sinks).max(axis=1) > 0.01 * flow.furthest)[
-            np.isinf(flow.walls).any(axis=1)
-        ].any():
+        is_open = np.isinf(flow.walls).any(axis=1)
+        reach_far = np.abs(sinks).max(axis=1) > 0.01 * flow.furthest
+        if (is_open & reach_far).any():
             raise no_law(
                 model, "its wells repeat without end, and its mass spreads over them for ever"
             )
