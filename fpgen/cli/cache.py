@@ -42,7 +42,7 @@ def _contents() -> dict[str, dict[Path, int]]:
     sections = [root / name for name in cache.SECTIONS if root]
     return {
         str(root or "no cache folder"): cache.entries(sections),
-        f"{runtime} (the runtime)": cache.entries([runtime]),
+        f"{runtime} (the runtime)": cache.entries([runtime, cache.RELEASED_RUNTIME_FOLDER]),
     }
 
 

@@ -20,7 +20,10 @@ SECTIONS = ("modules", "kernels", "outputs")
 
 # Release 0.1 kept its cache here even where platformdirs chooses another folder.
 _RELEASED_ROOTS = {"darwin": "~/Library/Caches/fpgen", "win32": "%LOCALAPPDATA%/fpgen/Cache"}
-_BESIDE_RUNTIME = Path(__file__).parents[1] / "__pycache__"
+# Not inside the package: pip removes only what it installed, and a leftover folder can be imported.
+_BESIDE_PACKAGE = Path(__file__).parents[3] / "__pycache__" / "fpgen"
+RELEASED_RUNTIME_FOLDER = Path(__file__).parents[1] / "__pycache__"
+"""Where release 0.1 kept the runtime's kernels. They are only ever counted and removed."""
 _ENTRY_NAME = re.compile(r"(\w+_|\.)?[0-9a-f]{32}(\.(py|kernel|partial))?")
 
 
@@ -48,8 +51,8 @@ def numba_folder() -> Path | None:
 
 
 def runtime_folder() -> Path:
-    """Beside the package, the runtime's kernels serve every user and go when the package goes."""
-    return numba_folder() or _BESIDE_RUNTIME
+    """Beside the package, the runtime's kernels serve every user of the installation."""
+    return numba_folder() or _BESIDE_PACKAGE
 
 
 def runtime_folders() -> Iterator[Path | None]:

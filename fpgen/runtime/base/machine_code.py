@@ -1,14 +1,16 @@
 """Compiling a function at most once on each machine.
 
 numba's own cache is keyed by a file's name and line number. Generated functions may have no file,
-or a file that is rewritten, so they are keyed here by their bytecode. Equal kernels of different
-models then share one entry.
+or a file that is rewritten, so they are keyed here by their bytecode and the globals that it reads.
+Equal kernels of different models then share one entry.
 """
 
 import ctypes
 import functools
+import hashlib
 import pickle
 import sys
+import types
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -93,9 +95,21 @@ class Kernel:
 
     @functools.cached_property
     def _entry_name(self) -> str:
-        code = self.function.__code__
-        source = code.co_code, code.co_consts, code.co_names, _OPTIONS
+        code, namespace = self.function.__code__, self.function.__globals__
+        frozen = {name: _identity(namespace[name]) for name in code.co_names if name in namespace}
+        source = code.co_code, code.co_consts, code.co_names, frozen, _OPTIONS
         return entry_name(self.function, source, self.signature)
+
+
+def _identity(value: object) -> object:
+    """Plain data that fixes a global. numba copies its value, a whole table too, into the code."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, types.ModuleType):
+        return value.__name__
+    if home := getattr(value, "__module__", None):  # a function, such as the runtime's `call`
+        return home, getattr(value, "__name__", None), import_digest(home)
+    return value
 
 
 def entry_name(function: Callable[..., Any], source: object, signature: Any) -> str:
