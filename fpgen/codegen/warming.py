@@ -80,4 +80,6 @@ def _plane_scan_in_time() -> None:
     from fpgen.runtime.plane.model.schedule import Schedule
 
     problem = problem_from(_plane_process()._model, np.array([0.4, 0.5]), 0.0, 0.1, 1e-3)
-    Schedule(problem.handle, 0.1, 1e-3).stretches(problem.origin[None], np.array([0.0, 0.1]))
+    Schedule(problem.model.variation, problem.handle, 1e-3).stretches(
+        problem.origin[None], np.array([0.0, 0.1])
+    )

@@ -22,6 +22,7 @@ from fpgen.runtime.base.callbacks import call
 from fpgen.runtime.base.machine_code import Kernel
 from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.model.coefficient_tape import recordable
 from fpgen.runtime.model.kernels import Kernels
 from fpgen.runtime.model.switches import jump_times
 
@@ -38,7 +39,7 @@ _HEADER = 9
 
 class FramedModel(LineModel):
     def __init__(self, model: BoundModel, t0: float, levels: Levels = (None, None)) -> None:
-        self._model, kernels = model, model.kernels
+        self._model, self._levels, kernels = model, levels, model.kernels
         self._frame = _FramedKernels(model, t0, levels)
         motion = kernels["wall_motion"].compile().address if kernels.walls_move else 0
         header = [
@@ -53,6 +54,25 @@ class FramedModel(LineModel):
     @property
     def parameters(self) -> dict[str, float]:
         return self._model.parameters
+
+    def formula(self, *inputs: Any) -> list[Any]:
+        """The change that `framed_flux_form` makes, for a recording."""
+        (_, below, above, t), inner, (first_left, first_right) = inputs, self._model, self.domain
+        ends: list[Any] = [*inner.box[0], 0.0, 0.0]
+        if inner.kernels.walls_move:
+            recordable(inner.kernels, "wall_motion")(t, inner.values, ends)
+        (left, left_speed), (right, right_speed) = (
+            (ends[side], ends[2 + side]) if level is None else (level, 0.0)
+            for side, level in enumerate(self._levels)
+        )
+        stretch, velocity = 1.0, right_speed if math.isinf(first_left) else left_speed
+        if math.isfinite(width := first_right - first_left):
+            stretch = (right - left) / width
+            velocity += below * ((right_speed - left_speed) / width)
+        x = right - above if math.isinf(first_left) else left + stretch * below
+        below, above = stretch * below + (left - ends[0]), stretch * above + (ends[1] - right)
+        drift, diffusivity = inner.formula(x, below, above, t)
+        return [(drift - velocity) / stretch, diffusivity / stretch / stretch]
 
     def stretch(self, t: ArrayLike) -> Array:
         return self._frame.placement(t)[2]

@@ -10,11 +10,12 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.flaws import usable_rows
 from fpgen.runtime.line.mapping import CoordinateMap, mapping_at
 from fpgen.runtime.line.scan import FAR_OUT, NEAR_ZERO, CoefficientScan
-from fpgen.runtime.model.switches import jump_times, switch_points
+from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.model.switches import switch_points
 from fpgen.runtime.model.walls import DEPTHS, Wall, classify
 
 _SHARES_OF_A_SPAN = (0.013, 0.29, 0.53, 0.77, 1 - 1e-9)
-"""When the walls are classified between two jumps. Uneven, so that no season is in step."""
+"""When the walls are classified between two jumps, besides those when a forcing is extreme."""
 _MANY_JUMPS = 8
 """With this many, two times in each span see as much, and a long table stays cheap."""
 _GROWING_NOISE = 0.3
@@ -27,6 +28,7 @@ _KINK_GRID = np.concatenate([np.linspace(-5, 5, 4001), np.linspace(-40, 40, 801)
 class LineGeometry:
     """What holds over one stretch of time."""
 
+    model: BoundModel
     walls: tuple[Wall, Wall]
     mapping: CoordinateMap
     """The coordinate that laws are solved in, about a fixed origin."""
@@ -38,13 +40,14 @@ class LineGeometry:
 
 
 def find_geometry(scan: CoefficientScan, t0: float, t1: float) -> LineGeometry:
-    model, jumps, clocks = scan.model, np.empty(0), np.array([[t1]])
+    model, jumps, extremes, clocks = scan.model, np.empty(0), np.empty(0), np.array([[t1]])
     if model.time_dependent:
-        jumps = jump_times(lambda t: model.kernels.time_switches(t, model.values), t0, t1)
+        jumps = model.variation.jumps(t0, t1)
         knots = np.concatenate([[t0], jumps, [t1]])
         shares = _SHARES_OF_A_SPAN if jumps.size < _MANY_JUMPS else _SHARES_OF_A_SPAN[1::2]
         clocks = knots[:-1, None] + np.diff(knots)[:, None] * shares
-    history = [_walls_at(scan, clock) for clock in clocks.ravel().tolist()]
+        extremes = model.variation.extremes(t0, t1).clocks
+    history = [_walls_at(scan, clock) for clock in np.union1d(clocks, extremes).tolist()]
     walls = _throughout(scan, history, 0), _throughout(scan, history, 1)
     mapping, reach = scan.mapping, (-walls[0].depth, walls[1].depth)
     if scan.is_whole_line:
@@ -52,7 +55,7 @@ def find_geometry(scan: CoefficientScan, t0: float, t1: float) -> LineGeometry:
         mapping, ends = mapping_at(mapping.lo, mapping.hi, 0.0, scale), np.sinh(reach)
         reach = tuple((np.arcsinh(ends / scale) if scale < math.inf else ends).tolist())
     kinks = np.concatenate([_kinks(scan, span[0], span[-1]) for span in clocks.tolist()])
-    return LineGeometry(walls, mapping, reach, np.unique(kinks), tuple(jumps.tolist()))
+    return LineGeometry(model, walls, mapping, reach, np.unique(kinks), tuple(jumps.tolist()))
 
 
 def _walls_at(scan: CoefficientScan, clock: float) -> tuple[Wall, Wall]:

@@ -8,11 +8,12 @@ import numpy as np
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.geometry import LineGeometry, find_geometry
-from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, recentred
+from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, points, recentred
 from fpgen.runtime.line.march.problem import Clock, LineProblem, probe
 from fpgen.runtime.line.scan import CoefficientScan
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.kernels import Kernels
+from fpgen.runtime.model.variation import lattice_of
 from fpgen.runtime.model.walls import DEPTHS
 
 _MOST_KINKS = 400
@@ -59,6 +60,10 @@ class LineModel(BoundModel):
             reach=(geometry.reach[0] - shift, geometry.reach[1] - shift),
             t0=t0,
         )
+
+    def lattice(self, mapping: CoordinateMap, v: Array, clocks: Array) -> Array:
+        """Of the cells between these values of v and these times, for `variation` to judge."""
+        return lattice_of(points(mapping, v)[:3], clocks)
 
     def coefficients(self, mapping: CoordinateMap, v: Array, clock: float) -> Array:
         """Rows of a and q in the coordinate v, and of the drift and the noise."""

@@ -78,7 +78,7 @@ def solve(
 
     if proven is not None:
         with contextlib.suppress(MarchFailed):
-            laws = list(march(problem, proven, geometry.jumps, durations))
+            laws = list(march(problem, proven, geometry, durations))
             if max(law.error for law in laws) <= EASE * tol and reassessed(laws[-1], proven)[1]:
                 return laws
     effort = LineEffort(_first_tolerance(tol), depth, 0.0, smallest_atoms)
@@ -93,7 +93,7 @@ def solve(
         tightening = _REFINEMENT.tightening
         try:
             given = [start(problem, effort)] if start else []
-            current = list(march(problem, effort, geometry.jumps, durations, *given))
+            current = list(march(problem, effort, geometry, durations, *given))
         except MarchFailed as failure:
             reason = failure.reason
             if failure.hopeless:

@@ -1,1 +1,1 @@
-"""A generated module once it is loaded: its kernels, its walls and its kinks."""
+"""A generated module once it is loaded: its kernels, its walls, and how its coefficients vary."""

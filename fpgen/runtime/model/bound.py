@@ -1,11 +1,16 @@
 """A generated module together with a value for each of its parameters."""
 
+import functools
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fpgen.errors import InputError, ModelError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.model.coefficient_tape import coefficients_of_kernel
 from fpgen.runtime.model.kernels import Kernels
+from fpgen.runtime.model.variation import Variation
 
 
 class BoundModel:
@@ -30,6 +35,16 @@ class BoundModel:
     @property
     def domain_text(self) -> str:
         return " × ".join(f"[{lo:g}, {hi:g}]" for lo, hi in self.box.tolist())
+
+    @functools.cached_property
+    def variation(self) -> Variation:
+        """For one coordinate or two. With more there is only the series, on its own tape."""
+        switches = functools.partial(self.call, "time_switches")
+        return Variation(self.formula, len(self.box), switches)
+
+    def formula(self, *inputs: Any) -> list[Any]:
+        """The coefficients, in the form that `coefficient_tape.py` records."""
+        return coefficients_of_kernel(self.kernels, self.values, *inputs)
 
     def call(self, function: str, *arguments: ArrayLike) -> tuple[Array, ...]:
         """One of the module's numpy functions, with these parameter values."""

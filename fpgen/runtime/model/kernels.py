@@ -78,10 +78,6 @@ class Kernels:
         """Arrays that change sign where a coefficient has a kink or a jump in the state."""
         return self.evaluate("state_switches", x, t, parameters)
 
-    def time_switches(self, t: ArrayLike, parameters: ArrayLike) -> tuple[Array, ...]:
-        """Arrays that change sign where a coefficient has a kink or a jump in time alone."""
-        return self.evaluate("time_switches", t, parameters)
-
     def evaluate(self, name: str, *arguments: ArrayLike) -> tuple[Array, ...]:
         """Call one of the module's numpy functions, whose last argument is the parameter array.
 

@@ -7,6 +7,7 @@ multisection: bisection with many points a round, which suits a function that ta
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
@@ -37,8 +38,11 @@ def jittered(count: int) -> Array:
     return (k + 0.1 + 0.8 * (k**2 * np.sqrt(2) % 1)) / count
 
 
-def jump_times(switches: Switches, t0: float, t1: float) -> Array:
-    """The switch points strictly between two times, on a grid that follows every oscillation."""
+def jump_times(switches: Switches, t0: float, t1: float, marks: ArrayLike = ()) -> Array:
+    """The switch points strictly between two times, on a grid that follows every oscillation.
+
+    `marks` are further times to look at, where a switch may dip too briefly for that grid.
+    """
     if not switches(np.array([t0, t1])):
         return np.empty(0)
     for size in _GRID_SIZES:
@@ -46,7 +50,8 @@ def jump_times(switches: Switches, t0: float, t1: float) -> Array:
         grid = np.unique(np.minimum(t0 + (t1 - t0) * shares, t1))
         turns = [np.diff(np.sign(np.diff(values))) for values in switches(grid)]
         if all(np.count_nonzero(np.abs(turn) == 2) < size / 4 for turn in turns):
-            jumps, rounding = switch_points(switches, grid), _SAME_TIME * max(abs(t0), abs(t1))
+            jumps = switch_points(switches, np.union1d(grid, marks))
+            rounding = _SAME_TIME * max(abs(t0), abs(t1))
             return jumps[(jumps > t0 + rounding) & (jumps < t1 - rounding)]
     raise AccuracyError(
         f"The model switches too often between t={t0:g} and t={t1:g} to find every jump. "

@@ -12,7 +12,7 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.ratio.grid import ruled_between
 from fpgen.runtime.ratio.problem import RatioProblem, Unresolved
-from fpgen.runtime.ratio.roughness import Pulses, refuse_jumps
+from fpgen.runtime.ratio.roughness import refuse_jumps
 from fpgen.runtime.ratio.scheme import DAMPED_STEPS, Layer, across_jump, step
 from fpgen.runtime.ratio.start import first_layer, short_time_limit
 
@@ -26,7 +26,6 @@ class RouteControl(NamedTuple):
     shortest: float = 1e-9  # step, as a share of the age
     finish: float = 0.01  # about this share of the time is left for the last, damped stretch
     most_trials: int = 1500
-    fewest_stops: int = 16  # if the model depends on time, so that its scan for pulses is fine
     corrections: int = 3  # tries at a window for one step, before the step is halved
     most_shift: float = 0.15  # of an edge beyond its present motion, as a share of the window
     slack: float = 4.0  # e-folds by which an edge may rise above its depth
@@ -59,9 +58,8 @@ def find_route(problem: RatioProblem, cells: int) -> tuple[list[Stop], Layer]:
     route, aim = [Stop(layer.age, layer.grid.ruled)], layer.grid.ruled
     trend = np.zeros(aim.shape)  # of the aim, by the square root of the age
     length, boldness = layer.age / 8, 1.0
-    pulses = Pulses(problem) if problem.proposal.model.time_dependent else None
     for _ in range(_CONTROL.most_trials):
-        age = _next_age(problem, layer.age, length, pulses)
+        age = _next_age(problem, layer.age, length)
         if not age > layer.age * (1 + _CONTROL.shortest) and age not in problem.breaks:
             break
         length, elapsed = age - layer.age, math.sqrt(age) - math.sqrt(layer.age)
@@ -91,15 +89,12 @@ def _advance(problem: RatioProblem, layer: Layer, stop: Stop, substeps: int) -> 
     return layer
 
 
-def _next_age(problem: RatioProblem, age: float, length: float, pulses: Pulses | None) -> float:
-    length = min(length, age, problem.duration / _CONTROL.fewest_stops if pulses else math.inf)
+def _next_age(problem: RatioProblem, age: float, length: float) -> float:
+    length = min(length, age, problem.latest_after(age) - age)
     limit, finish = min(end for end in problem.breaks if end > age), 1 - _CONTROL.finish
     if age < finish**2 * problem.duration:
         limit = min(limit, finish * problem.duration)
-    end = limit if age + 1.1 * length > limit else age + length
-    while pulses and end > age * (1 + _CONTROL.shortest) and pulses.hide_between(age, end):
-        end = (age + end) / 2
-    return end
+    return limit if age + 1.1 * length > limit else age + length
 
 
 def _try_step(problem: RatioProblem, layer: Layer, stop: Stop) -> tuple[Layer, float]:

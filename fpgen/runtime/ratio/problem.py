@@ -10,10 +10,14 @@ from numpy.typing import NDArray
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.model.variation import SWEPT_SHARE, lattice_of
+from fpgen.runtime.ratio.grid import MovingGrid
 from fpgen.runtime.ratio.proposal import ProposalProcess, switches
 
 _MARGIN = 8.0
 """The density on an edge of the window is at least this many e-folds below tol."""
+_STRETCHES_IN_A_STEP = 0.25
+"""A stretch needs eight samples, and the coarsest march takes two in each of its steps."""
 
 
 class Unresolved(Exception):
@@ -85,6 +89,26 @@ class RatioProblem:
         at_a_break = self.proposal.model.time_dependent and age in self.breaks
         return t - max(1e-12 * age, 4 * math.ulp(t)) if at_a_break else t
 
+    def latest_after(self, age: float) -> float:
+        """Where a step must end, so that even its first two substeps see any pulse or cycle."""
+        if not self.proposal.model.time_dependent:
+            return math.inf
+        ages, counts = self._stretch_ends, np.arange(self._stretch_ends.size)
+        return float(np.interp(np.interp(age, ages, counts) + _STRETCHES_IN_A_STEP, counts, ages))
+
+    def hides(self, grids: Sequence[MovingGrid], ages: Sequence[float], samples: float) -> bool:
+        """Whether a feature could lie unseen in the cells of these grids, from each to the next."""
+        model = self.proposal.model
+        if model.variation.coefficients.is_plain:
+            return False
+        layers = []
+        for grid, clock in zip(grids, map(self.clock, ages), strict=True):
+            x = self.proposal.from_proposal(grid.y, clock)
+            places = x, (x.T - model.box[:, 0]).T, (model.box[:, 1] - x.T).T
+            layers.append(lattice_of(np.concatenate(places), [clock]))
+        missed = model.variation.missed(np.concatenate(layers, axis=-1), samples)
+        return bool((missed > SWEPT_SHARE * self.tol).any())
+
     def walls(self, age: float) -> tuple[Array, Array]:
         """The y of each coordinate's lower and upper wall, and how fast they move."""
         if not (self.proposal.model.time_dependent and np.isfinite(self._image).any()):
@@ -100,6 +124,11 @@ class RatioProblem:
             f't={self.t:g}: {reason}. Use method="auto".',
             error,
         )
+
+    @functools.cached_property
+    def _stretch_ends(self) -> Array:
+        model, t0 = self.proposal.model, self.proposal.t0
+        return model.variation.stretches(np.array([t0, self.t])) - t0
 
     @functools.cached_property
     def _image(self) -> Array:

@@ -1,4 +1,4 @@
-"""Coefficients that are not smooth: kinks and jumps in the state, and brief events in time.
+"""Coefficients that are not smooth: kinks and jumps in the state.
 
 The ratio PDE is derived for smooth ones. A kink in the drift makes its reaction jump, which is
 averaged over the cells. A jump in the drift or the noise would put a Dirac delta there, which the
@@ -19,11 +19,6 @@ _BISECTIONS = 30
 """They narrow a cell a billionfold, across which a smooth coefficient hardly changes."""
 _JUMP = 1e-6
 """A coefficient jumps if it changes by this share of its size across what bisection leaves."""
-_SCAN = 2**14 + 1
-"""Times at which the coefficients are looked at. They set the briefest pulse that is seen."""
-_SCAN_OF_A_STEP = 2**10 + 1
-_UNSEEN = 0.25
-"""How far a coefficient may stray from what the substeps see, as a share of how much they see."""
 
 
 def average_over_kinks(problem: RatioProblem, grid: MovingGrid, t: float, reaction: Array) -> None:
@@ -77,32 +72,3 @@ def _crossings(
         first = changes.argmax(axis=0)[None]
         ends = (np.take_along_axis(part, first, 0)[0] for part in (lines[:, :-1], lines[:, 1:]))
         yield axis, x.swapaxes(1, 1 + axis), changes.any(axis=0), next(ends), next(ends)
-
-
-class Pulses:
-    """Watches the target's drift and noise for a change that would fall between the substeps."""
-
-    def __init__(self, problem: RatioProblem) -> None:
-        self._proposal = proposal = problem.proposal
-        if "drift_and_covariance" not in proposal.model.kernels:
-            raise problem.failure(
-                "it depends on time, and its module must first be generated again"
-            )
-        x0, box = proposal.x0[:, None], proposal.model.box
-        reach = np.clip(box - x0, -1 - np.abs(x0), 1 + np.abs(x0))
-        self._probes = np.hstack([x0, x0 + reach / np.e])[:, :, None]
-        sizes = np.abs(self._scan(0.0, problem.duration, _SCAN)).mean(axis=1)
-        self._negligible = 1e-3 * problem.tol * sizes
-
-    def hide_between(self, first: float, last: float) -> bool:
-        """Whether the ends and the quarters of this stretch of ages miss something."""
-        values, quarter = self._scan(first, last, _SCAN_OF_A_STEP), _SCAN_OF_A_STEP // 4
-        seen, index = values[:, ::quarter], np.arange(_SCAN_OF_A_STEP)
-        strays = np.abs(values - [np.interp(index, index[::quarter], row) for row in seen]).max(1)
-        return bool((strays > _UNSEEN * np.ptp(seen, axis=1) + self._negligible).any())
-
-    def _scan(self, first: float, last: float, count: int) -> Array:
-        inset = 1e-6 * (last - first)  # an end may be a jump
-        times = self._proposal.t0 + np.linspace(first + inset, last - inset, count)
-        values = self._proposal.model.call("drift_and_covariance", *self._probes, times)
-        return np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(-1, count)

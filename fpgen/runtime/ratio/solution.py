@@ -5,12 +5,15 @@ last march made. Nothing in the scheme holds the mass at 1, so that is a second,
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.ratio.density import RatioDensity
+from fpgen.runtime.ratio.grid import MovingGrid
 from fpgen.runtime.ratio.interpolation import on_lattice
 from fpgen.runtime.ratio.march import Stop, find_route, follow
 from fpgen.runtime.ratio.problem import RatioProblem, Unresolved
@@ -24,6 +27,9 @@ _MOST_UPDATES = 5e7
 """Nodes times steps, in one march. It takes some seconds."""
 _ORDERS = 2, 4
 """Of the error terms that Richardson's rule removes in turn. Crank-Nicolson has only even ones."""
+_SAMPLES_IN_A_SUBSTEP = 1.5
+"""Each level doubles the nodes and the substeps. A node counts for more than a sample of a panel
+does, since on an even grid the steep foot of a bump asks for more of them than its top."""
 _ASTRAY = 0.2
 """A march whose mass is off by more than this may have led the window away from the law."""
 _BULK_DEPTH = 9.0
@@ -55,6 +61,7 @@ def _solve_to_depth(problem: RatioProblem) -> RatioDensity:
 def _refine(problem: RatioProblem, route: list[Stop], layer: Layer) -> RatioDensity:
     row: list[Layer] = []  # of Romberg's table
     error, substeps = math.inf, 2
+    hides = _hiding_along(problem, route, layer.grid.cells)
     while True:
         if not _mass_error(problem, layer) < _ASTRAY:
             raise Unresolved("V does not keep the mass at 1")
@@ -64,12 +71,22 @@ def _refine(problem: RatioProblem, route: list[Stop], layer: Layer) -> RatioDens
             row.append(_extrapolated(row[-1], coarse, order))
         if above:
             error = max(_distance(problem, row[-1], above[-1]), _mass_error(problem, row[-1]))
-            if error <= problem.tol:
+            if error <= problem.tol and not hides(_SAMPLES_IN_A_SUBSTEP * substeps):
                 return RatioDensity(problem, row[-1], steps, error)
         if 2 * steps > _MOST_STEPS or 2 * steps * (2 * cells) ** len(layer.lost) > _MOST_UPDATES:
+            if hides(_SAMPLES_IN_A_SUBSTEP * substeps):
+                raise problem.failure("its coefficients have a feature too narrow for the grid")
             raise problem.failure(f"the finest grid leaves an error of {error:.1e}", error)
         substeps *= 2
         layer = follow(problem, route, 2 * cells, substeps)
+
+
+def _hiding_along(problem: RatioProblem, route: list[Stop], cells: int) -> Callable[[float], bool]:
+    """Whether a march with so many samples in each first cell and step could miss a feature."""
+    if not problem.proposal.model.variation.has_state_features:
+        return lambda samples: False
+    grids = [MovingGrid(stop.ruled, *problem.walls(stop.age), cells) for stop in route]
+    return functools.partial(problem.hides, grids, [stop.age for stop in route])
 
 
 def _on_nodes_of(fine: Layer, coarse: Layer) -> Layer:

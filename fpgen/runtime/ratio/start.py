@@ -15,6 +15,8 @@ from fpgen.runtime.ratio.scheme import Layer, log_proposal_on
 
 _START_ERROR = 0.05
 """What the limit may be off by, as a share of tol. No refinement sees this error."""
+_FIRST_SHARE = 1e-6
+"""Of the first age: from when the coefficients are examined, since they may be singular at 0."""
 _SLACK = 2.0
 """How many e-folds the drift may have raised the first edges above their depth."""
 
@@ -33,7 +35,8 @@ def first_layer(problem: RatioProblem, cells: int) -> Layer:
                 problem, age, ruled_between(y0 + reach * [-1, 1], walls), cells
             )
             deep = (layer.edge_heights < _SLACK - problem.depth).all()
-            if deep and _error(problem, layer) < _START_ERROR * problem.tol:
+            is_clear = not problem.hides([layer.grid] * 2, [age * _FIRST_SHARE, age], 1)
+            if deep and is_clear and _error(problem, layer) < _START_ERROR * problem.tol:
                 return layer
     raise problem.failure("V has no smooth limit at the start that floats can resolve")
 

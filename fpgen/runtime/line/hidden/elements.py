@@ -49,6 +49,8 @@ class Elements:
     edges: Array
     walled: tuple[bool, bool]
     """Whether each end is joined to its wall. A path that leaves by an open end is dropped."""
+    knots: Array
+    """Times between which no feature of the coefficients passes over the nodes unseen."""
 
     @property
     def count(self) -> int:

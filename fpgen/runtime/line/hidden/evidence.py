@@ -63,6 +63,12 @@ class HiddenPaths:
         t0, t1 = float(self.times[0]), float(self.times[-1])
         return self.model.geometry(t0, t1 if t1 > t0 else t0 + 1.0)
 
+    @functools.cached_property
+    def knots(self) -> Array:
+        """The first and last times, the jumps, and the ends of stretches that hide nothing."""
+        spans = np.union1d(self.times[[0, -1]], self.geometry.jumps)
+        return self.model.variation.stretches(spans)
+
     def coordinates(self, x: Array) -> Array:
         """v, which is infinite on or beyond an end of the domain."""
         x, (lo, hi) = np.array(x, float), self.model.domain

@@ -7,8 +7,6 @@ the elements would cost more than a march for each observation, or cannot hold a
 `marching.py` takes it.
 """
 
-import functools
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -32,7 +30,7 @@ _ELEMENTS_WORTH_A_MARCH = 24
 """The matrices on this many elements cost about as much as marching one observation. Their cost
 grows like the square of the number."""
 _SERIES_WORTH_A_CHANGING_MODEL = 8
-"""Where the model changes smoothly with time, each step's matrices cost about this many marches."""
+"""Where the model changes smoothly with time, a stretch's matrices cost about this many marches."""
 
 
 def hidden_loglik(paths: HiddenPaths, tol: float) -> Array:
@@ -91,20 +89,15 @@ def _on_elements(paths: HiddenPaths, tol: float, result: Array, thrifty: bool) -
 
 
 def _marching_is_cheaper(paths: HiddenPaths, mesh: Elements) -> bool:
-    if len(paths.codes) < _SERIES_WORTH_A_CHANGING_MODEL and _changes_between_jumps(paths, mesh):
+    stretches_in_a_step = max((paths.knots.size - 1) / (paths.times.size - 1), 1.0)
+    is_few = len(paths.codes) < _SERIES_WORTH_A_CHANGING_MODEL * stretches_in_a_step
+    if is_few and _changes_between_jumps(paths):
         return True
     return bool((mesh.count / _ELEMENTS_WORTH_A_MARCH) ** 2 > (paths.codes != GAP).sum())
 
 
-def _changes_between_jumps(paths: HiddenPaths, mesh: Elements) -> bool:
-    if not paths.model.time_dependent:
-        return False
-    knots = np.union1d(paths.times[[0, -1]], paths.geometry.jumps)
-    at = functools.partial(paths.model.coefficients, mesh.mapping, mesh.edges)
-    return any(
-        (at(lo + 0.29 * (hi - lo)) != at(lo + 0.77 * (hi - lo))).any()
-        for lo, hi in itertools.pairwise(knots.tolist())
-    )
+def _changes_between_jumps(paths: HiddenPaths) -> bool:
+    return paths.model.time_dependent and not paths.model.variation.are_steady(paths.knots).all()
 
 
 def predictive_logs(paths: HiddenPaths, probes: Sequence[HiddenPaths], tol: float) -> Array:

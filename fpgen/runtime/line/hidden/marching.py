@@ -142,7 +142,7 @@ class _Filter:
         return np.asarray(self._paths.evidence.log_likelihood(np.array([code]), states)[0])
 
     def _marched(self, mesh: Mesh | None, effort: LineEffort, t0: float, t: float) -> _Belief:
-        arguments = self._problem._replace(t0=t0), effort, self._geometry.jumps, [t - t0]
+        arguments = self._problem._replace(t0=t0), effort, self._geometry, [t - t0]
         (law,) = march(*arguments) if mesh is None else march(*arguments, mesh)
         if law.mesh is None:
             return _Belief(np.array(law.atoms))

@@ -1,5 +1,6 @@
 """Sizes the elements for hidden paths, at each of a sequence of ever finer resolutions."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _E_FOLDS = 13.0
 _POINTWISE_WIDTHS = 3.5
 """Standard deviations of a law that must be right at each point, and not only in its integrals."""
 
+_FEATURE_SAMPLES = 12.0
+"""Of a feature of the coefficients. The nodes are a little more, but crowd towards the edges."""
 _SHARPEST = 0.25
 """In standard deviations of a step. A narrower likelihood gets its own quadrature instead."""
 _STEEPEST = 6.0
@@ -119,7 +122,7 @@ class _Scales:
     """The lengths over which the process makes things vary, at points across a window."""
 
     def __init__(self, around: Surroundings, window: Window, marks: Array) -> None:
-        self._mapping, self._window = around.mapping, window
+        self._paths, self._mapping, self._window = around.paths, around.mapping, window
         lo, hi = window.ends.tolist()
         if not lo < hi:
             raise PathsUnsolved("its paths spread too little for floats to tell them apart")
@@ -133,7 +136,7 @@ class _Scales:
         self._grid = np.unique(np.clip(np.r_[around_marks.ravel(), even.ravel()], lo, hi))
         self._grid = self._grid[np.append(np.diff(self._grid) > 1e-9 * (hi - lo), True)]
         self.v = (self._grid[1:] + self._grid[:-1]) / 2
-        a, q = around.coefficients(self.v)
+        a, q = around.coefficients(self.v, float(np.median(around.durations)))
         self.a, self._slope = a.min(axis=0), np.abs(q).max(axis=0)
         self.curvature = np.abs(np.gradient(q, self.v, axis=1)).max(axis=0)
         """Of the log of the stationary density, where there is one."""
@@ -160,7 +163,21 @@ class _Scales:
         for first, last, count in zip(at_knots[:-1], at_knots[1:], counts, strict=True):
             inner = np.linspace(first, last, int(count) + 1)[1:-1]
             edges.append(np.interp(inner, counted, self._grid))
-        return Elements(self._mapping, np.unique(np.concatenate(edges)), self._window.walled)
+        return self._showing_features(np.unique(np.concatenate(edges)), resolution)
+
+    def _showing_features(self, edges: Array, resolution: Resolution) -> Elements:
+        """The sizes came from the coefficients at some points, and a bump may lie between them."""
+        model, knots = self._paths.model, self._paths.knots
+        if model.variation.has_state_features:
+            # Finer levels must sample a feature more closely too, or they would share its error.
+            samples = _FEATURE_SAMPLES / math.prod(resolution.refinements)
+            lattice = functools.partial(model.lattice, self._mapping)
+            times = knots if knots.size > 1 else knots.repeat(2)
+            lines = model.variation.refined([edges, times], lattice, samples, resolution.settling)
+            if lines is None or lines[0].size > _MOST_ELEMENTS:
+                raise PathsUnsolved("its coefficients have features too narrow for the elements")
+            edges, knots = lines
+        return Elements(self._mapping, edges, self._window.walled, knots)
 
 
 def _likelihood_widths(around: Surroundings, v: Array) -> Array:

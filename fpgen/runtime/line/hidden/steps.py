@@ -34,13 +34,15 @@ _WORTH_ITS_OWN = 0.3
 """A length gets its own matrix once it carries this many vectors for each row of the matrix."""
 _MOST_ENTRIES = 25_000_000
 """Of the matrices that are kept: 200 MB."""
-_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-_BLEND = 0.5 + math.sqrt(3) / 3
-"""The weight of the nearer Gauss time in each half of a piece."""
+_GAUSS, _GAUSS_WEIGHTS = np.array(np.polynomial.legendre.leggauss(6)) / 2
+"""From the middle of a piece. The method needs only two points, but rates cost far less than
+matrices, and more of them make its moments all but exact under a pulse or a season."""
+_BLENDS = _GAUSS_WEIGHTS * (1 + np.outer([-4, 4], _GAUSS))
+"""For each half of a piece, the rates' best straight line, a third of a piece from the middle."""
 _LARGEST_CHANGE = 9.0
 """Next to a wall the process is so fast that a change of its drift looks far larger than it is."""
 _PROBES = np.array([0.013, 0.29, 0.53, 0.77, 0.991])
-"""Shares of an epoch at which equal coefficients show that it is constant."""
+"""Shares of a stretch at which its change is measured, to choose the first number of pieces."""
 
 
 class Factor(NamedTuple):
@@ -69,7 +71,9 @@ class Steps:
         model, geometry, times = paths.model, paths.geometry, paths.times
         self.mesh, self._refinement, self._times = mesh, resolution, times
         self._rates = functools.partial(rates_at, model, geometry, mesh)
-        self._jumps = np.array(geometry.jumps)
+        if model.time_dependent:
+            self._knots = np.union1d(paths.knots, mesh.knots)
+            self._is_steady = model.variation.are_steady(self._knots)
         durations = same_to_rounding(np.diff(times), times)
         self._durations: list[float] = durations.tolist()
         lengths, uses = np.unique(durations[durations > 0], return_counts=True)
@@ -128,15 +132,14 @@ class Steps:
 
     def _by_epoch(self, step: int, direction: int) -> Iterator[Factor]:
         duration, (begin, end) = self._durations[step], self._times[step : step + 2]
-        knots = [begin, *self._jumps[(self._jumps > begin) & (self._jumps < end)], end]
+        knots = [begin, *self._knots[(self._knots > begin) & (self._knots < end)], end]
         for lo, hi in list(itertools.pairwise(knots))[::direction]:
-            probed = [self._rates(clock) for clock in lo + (hi - lo) * _PROBES]
-            keys = {rates.diffusivity.tobytes() + rates.drift.tobytes() for rates in probed}
-            if len(keys) == 1:
-                length = duration if len(knots) == 2 else hi - lo
-                yield from self._constant(probed[0], keys.pop(), length)
+            if self._is_steady[np.searchsorted(self._knots, lo, "right") - 1]:
+                rates = self._rates((lo + hi) / 2)
+                key = b"".join(field.tobytes() for field in rates)
+                yield from self._constant(rates, key, duration if len(knots) == 2 else hi - lo)
             else:
-                yield from self._changing(lo, hi, probed, direction)
+                yield from self._changing(lo, hi, direction)
 
     def _constant(self, rates: Rates, key: bytes, duration: float) -> list[Factor]:
         unit = self._units.get(duration, duration)
@@ -148,15 +151,15 @@ class Steps:
             self._powers[key, unit] = _Powers(first, count)
         return self._powers[key, unit].factors(duration / unit)
 
-    def _changing(
-        self, begin: float, end: float, probed: list[Rates], direction: int
-    ) -> Iterator[Factor]:
+    def _changing(self, begin: float, end: float, direction: int) -> Iterator[Factor]:
+        probed = [self._rates(clock) for clock in begin + (end - begin) * _PROBES]
         pieces, count = self._pieces(probed, end - begin), self._substeps(probed[2], end - begin)
         length, repeats = (end - begin) / pieces, math.ceil(count / (2 * pieces))
         for piece in range(pieces)[::direction]:
-            pair = [self._rates(clock) for clock in begin + length * (piece + _GAUSS)]
-            for near, far in (pair, pair[::-1])[::direction]:
-                blend = Rates(*(b + _BLEND * (a - b) for a, b in zip(near, far, strict=True)))
+            rates = map(self._rates, begin + length * (piece + 0.5 + _GAUSS))
+            fields = list(map(np.array, zip(*rates, strict=True)))
+            for weights in _BLENDS[::direction]:
+                blend = Rates(*(np.tensordot(weights, field, 1) for field in fields))
                 matrix = substep(self.mesh, blend, length / (2 * repeats), self._refinement.floor)
                 yield from [Factor(matrix)] * repeats
 

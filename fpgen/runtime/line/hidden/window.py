@@ -24,7 +24,10 @@ _TO_A_WALL = np.arange(0.0, 330.0, 0.5)
 _OUTLIERS = 4
 """How many observations like the outermost are allowed for."""
 _CLOCKS = np.array([0.02, 0.27, 0.51, 0.74, 0.98])
-"""Shares of the whole time at which a model that depends on it is examined."""
+"""Shares of the whole time at which a model that depends on it is examined, besides those
+when a forcing is extreme."""
+_OUTLASTING = 2.0
+"""An extreme is taken to last this many times as long, since its effect need not be linear."""
 
 
 class Window(NamedTuple):
@@ -44,7 +47,11 @@ class Surroundings:
     def __init__(self, paths: HiddenPaths, rarity: float, settling: float) -> None:
         self.paths, self.geometry, self.mapping = paths, paths.geometry, paths.geometry.mapping
         t0, t1 = paths.times[[0, -1]].tolist()
-        self._clocks = t0 + (t1 - t0) * _CLOCKS if paths.model.time_dependent else [t0]
+        self._clocks, self._lasting = [t0], np.empty((0, 1))
+        if paths.model.time_dependent:
+            extremes = paths.model.variation.extremes(t0, t1)
+            self._clocks = [*(t0 + (t1 - t0) * _CLOCKS), *extremes.clocks]
+            self._lasting = extremes.durations[:, None]
         self.durations = np.diff(np.unique(paths.times)) if t1 > t0 else np.ones(1)
         used = np.zeros(paths.evidence.peaks.centre.size + 1, bool)
         used[paths.codes] = True
@@ -58,10 +65,18 @@ class Surroundings:
         )
         self._limits = lower, upper
 
-    def coefficients(self, v: Array) -> Array:
-        """a and q, each as `[clock, point]`."""
+    def coefficients(self, v: Array, duration: float = 0.0) -> Array:
+        """a and q, each as `[clock, point]`. A briefer extreme is spread over `duration`."""
         model = self.paths.model
         rows = np.array([model.coefficients(self.mapping, v, t)[:2] for t in self._clocks])
+        a, q = rows.swapaxes(0, 1)
+        if self._lasting.size and duration:
+            usual, brief = slice(_CLOCKS.size), slice(_CLOCKS.size, None)
+            shares, drift = np.minimum(_OUTLASTING * self._lasting / duration, 1.0), a * q
+            with np.errstate(all="ignore"):
+                for rates in a, drift:
+                    rates[brief] += (1 - shares) * (np.median(rates[usual], axis=0) - rates[brief])
+                q[brief] = drift[brief] / a[brief]
         return rows.swapaxes(0, 1)
 
     def bridge_window(self) -> Window:
@@ -161,13 +176,13 @@ class Surroundings:
         outward, duration = 2 * side - 1, duration or 1e-6 * self.durations.min()
         room = abs(self._limits[side] - start)
         if self.mapping.kind == LINEAR:
-            pace = self.coefficients(np.array([start]))[0].max()
+            pace = self.coefficients(np.array([start]), duration)[0].max()
             room = min(room, _FARTHEST * math.sqrt(2 * pace * duration))
         if not room > 0:
             return np.array([[start], [0.0]])
         v = start + outward * room * _WAY_OUT
         v[-1] = self._limits[side] if room == abs(self._limits[side] - start) else v[-1]
-        a, q = self.coefficients((v[1:] + v[:-1]) / 2)[:, :, None]
+        a, q = self.coefficients((v[1:] + v[:-1]) / 2, duration)[:, :, None]
         with np.errstate(all="ignore"):
             # In the unit-diffusion coordinate the cost of each dz is √(b² + 2E) − b.
             pull = direction * outward * q / 2

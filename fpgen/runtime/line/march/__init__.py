@@ -12,6 +12,7 @@ of degree 10 on a moving, adaptive mesh, and an implicit Runge-Kutta method of o
     interfaces               the stage's system for the edge fluxes, with the boundary conditions
     workspace, products      its storage and its matrix products, in vector lanes
     elimination              its solve on each panel
+    sampling                 whether a panel or a step could pass over a feature
     adaptation               splitting and joining panels
     motion, window           free ends: moving them during a step, and cutting them between steps
     skirt, attachment        ends at a wall: the quasi-steady layer, and where it begins

@@ -22,13 +22,16 @@ from fpgen.runtime.line.basis import DEGREE, NODE_WEIGHTS
 from fpgen.runtime.line.march.adaptation import adapted, refined, spatial_errors
 from fpgen.runtime.line.march.attachment import put_skirt, update_skirt
 from fpgen.runtime.line.march.levels import Levels, depth_unit, measure_levels, window_depth
-from fpgen.runtime.line.march.mesh import EXCESS, LOG, Mesh
+from fpgen.runtime.line.march.mesh import EXCESS, LOG, Ends, Mesh
 from fpgen.runtime.line.march.method import Tableau
 from fpgen.runtime.line.march.motion import Motion, plan_motion
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem, Span, clock_at
+from fpgen.runtime.line.march.sampling import panel_misses, start_hides, step_hides
 from fpgen.runtime.line.march.start import first_mesh
 from fpgen.runtime.line.march.step import take_step
 from fpgen.runtime.line.march.window import update_end
+from fpgen.runtime.model.boxes import WatchedTape
+from fpgen.runtime.model.variation import BRIEFEST, MISSED_SHARE
 
 PROGRESS = np.dtype(
     [
@@ -75,7 +78,9 @@ class LineStepControl(NamedTuple):
     most_factor: float = 4.0  # likewise
     after_divergence: float = 0.25  # Newton's method failed, so there is no estimate to go by
     after_mesh_failure: float = 0.7  # the error in time was fine, so a small cut will do
+    after_hiding: float = 0.5  # a step that would pass over a feature is bisected towards it
     motion_safety: float = 0.8  # aim below the longest step that the mesh's motion allows
+    younger: float = 0.05  # the same for a start, whose width goes like the root of its age
     traced: float = 0.75  # a trace is interpolated between steps, which needs them shorter
     traced_reach: float = 2.5  # times tolerance^(1/8), for that interpolation of order 8
 
@@ -100,6 +105,7 @@ _STEP, _MESH = LineStepControl(), MeshControl()
 @compiled
 def advance(
     problem: LineProblem,
+    model: WatchedTape,
     effort: LineEffort,
     methods: tuple[Tableau, Tableau],
     mesh: Mesh,
@@ -107,7 +113,6 @@ def advance(
     span: Span,
     goal: float,
     horizon: float,
-    longest_step: float,
     trace: Array,
 ) -> tuple[Mesh, int]:
     """March towards the age `goal`, from the point mass if `mesh` is empty.
@@ -117,7 +122,7 @@ def advance(
     While `trace` has room, each step adds a row: its age, and the log of the flow into each wall.
     """
     if mesh.edges.size == 0:
-        mesh, progress.age = first_mesh(problem, effort, span, horizon, mesh.ends)
+        mesh, progress.age = _first_mesh(problem, model, effort, span, horizon, mesh.ends)
     for side in range(2):
         if mesh.ends[side].attached and progress.log_step == 0.0:
             put_skirt(problem, mesh, side, clock_at(problem, span, progress.age))
@@ -126,7 +131,16 @@ def advance(
         age, opening = progress.age, progress.log_step == 0.0
         panels, remaining = mesh.edges.size - 1, math.log(goal / age)
         progress.work += max(panels, LANES)
-        log_step = min(progress.log_step, math.log1p(longest_step / age))
+        if not model.is_plain:
+            misses = panel_misses(problem, model, mesh, levels, clock_at(problem, span, age).time)
+            mesh = refined(mesh, misses, MISSED_SHARE)
+            if mesh.edges.size > _MESH.most_panels:
+                return mesh, Status.TOO_FINE.value
+            if mesh.edges.size > panels + 1:
+                progress.join_delay = max(progress.join_delay, 2 * _MESH.join_delay)
+                levels = measure_levels(problem, effort, mesh)
+                continue
+        log_step = progress.log_step
         if trace.shape[0] and _is_draining(problem, mesh):
             log_step = min(_STEP.traced * log_step, _STEP.traced_reach * effort.tolerance**0.125)
         if opening:
@@ -143,6 +157,11 @@ def advance(
             return mesh, Status.STRANDED.value
         if motion.overshoot > 1.0:
             progress.log_step = math.log1p(_STEP.motion_safety * duration / age / motion.overshoot)
+            continue
+
+        is_checked = not (model.is_plain or opening)
+        if is_checked and step_hides(problem, model, mesh, levels, motion, span, age, duration):
+            progress.log_step = _STEP.after_hiding * log_step
             continue
 
         method = methods[int(opening)]
@@ -182,6 +201,26 @@ def advance(
         if not problem.reach[0] < mesh.edges[0] < mesh.edges[-1] < problem.reach[1]:
             return mesh, Status.OUT_OF_REACH.value
     return mesh, Status.PAUSED.value if progress.age < goal else Status.ARRIVED.value
+
+
+@internal
+def _first_mesh(
+    problem: LineProblem,
+    model: WatchedTape,
+    effort: LineEffort,
+    span: Span,
+    horizon: float,
+    ends: Ends,
+) -> tuple[Mesh, float]:
+    """So young that no feature of the coefficients lies within it, or in the time before it."""
+    shortest = BRIEFEST * max(horizon, abs(problem.t0))
+    while True:
+        mesh, age = first_mesh(problem, effort, span, horizon, ends)
+        if model.is_plain or age < shortest:
+            return mesh, age
+        if not start_hides(problem, model, mesh, span, age, effort.tolerance):
+            return mesh, age
+        horizon *= _STEP.younger
 
 
 @bare

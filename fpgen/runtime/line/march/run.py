@@ -18,6 +18,7 @@ from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.lanes import LANES
 from fpgen.runtime.base.threads import stop_if_abandoned
 from fpgen.runtime.line.basis import SIZE
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.interpolant import Cells, Interpolant, cells_of, log_density
 from fpgen.runtime.line.mapping import CoordinateMap, coordinates, points
 from fpgen.runtime.line.march.driver import PROGRESS, Status, advance
@@ -102,7 +103,7 @@ class Marcher:
         self,
         problem: LineProblem,
         effort: LineEffort,
-        jumps: Sequence[float],
+        geometry: LineGeometry,
         durations: Sequence[float],
         mesh: Mesh = _POINT_MASS,
     ) -> None:
@@ -111,11 +112,10 @@ class Marcher:
         self.mesh = mesh._replace(ends=mesh.ends.copy())
         t0, end = problem.t0, problem.t0 + self._last
         self.rounding = _JUMP.rounding * max(abs(t0), abs(end))
-        inner = [jump for jump in jumps if t0 + self.rounding < jump < end - self.rounding]
+        inner = [t for t in geometry.jumps if t0 + self.rounding < t < end - self.rounding]
         self._knots = [t0, *inner, end]
-        horizon, self._longest_step = _time_scales(
-            problem, effort, self._knots, durations, self.rounding
-        )
+        self._coefficients = geometry.model.variation.coefficients
+        horizon = _horizon(problem, self._knots, durations, self.rounding)
         self._instant = _JUMP.instant * effort.tolerance * horizon
         self.settling = _JUMP.settling * horizon if inner else horizon
         self._progress = np.zeros(1, PROGRESS)[0]
@@ -148,6 +148,7 @@ class Marcher:
             trace = np.empty((0 if traces is None else _LIMITS.work_per_call // LANES + 1, 3))
             self.mesh, code = advance(
                 self._problem,
+                self._coefficients,
                 self._effort,
                 _METHODS,
                 self.mesh,
@@ -155,7 +156,6 @@ class Marcher:
                 self._span,
                 goal,
                 self.settling,
-                self._longest_step,
                 trace,
             )
             status = Status(code)
@@ -178,12 +178,12 @@ class Marcher:
 def march(
     problem: LineProblem,
     effort: LineEffort,
-    jumps: Sequence[float],
+    geometry: LineGeometry,
     durations: Sequence[float],
     mesh: Mesh = _POINT_MASS,
 ) -> Iterator[LineSolution]:
     """The law after each duration. Its `error` holds only what this march can see by itself."""
-    marcher, waiting = Marcher(problem, effort, jumps, durations, mesh), list(durations)[::-1]
+    marcher, waiting = Marcher(problem, effort, geometry, durations, mesh), list(durations)[::-1]
     for length, span in marcher.spans():
         while waiting and marcher.age < length:
             wanted = waiting[-1] - span.begins <= length + marcher.rounding
@@ -193,7 +193,7 @@ def march(
                 yield from (_decayed(final, marcher.mesh, t - elapsed) for t in waiting[::-1])
                 return
             if status is Status.STRANDED:
-                again = march(problem, after_stranding(effort), jumps, durations, mesh)
+                again = march(problem, after_stranding(effort), geometry, durations, mesh)
                 yield from itertools.islice(again, len(durations) - len(waiting), None)
                 return
             if wanted:
@@ -206,21 +206,18 @@ def after_stranding(effort: LineEffort) -> LineEffort:
     return effort._replace(extra_depth=effort.extra_depth + _LIMITS.deepening)
 
 
-def _time_scales(
+def _horizon(
     problem: LineProblem,
-    effort: LineEffort,
     knots: list[float],
     durations: Sequence[float],
     rounding: float,
-) -> tuple[float, float]:
-    """The horizon, and the longest step."""
+) -> float:
     if not problem.time_dependent:
-        return durations[0], math.inf
+        return durations[0]
     begins = np.array(knots[:-1]) - problem.t0
     ages = durations - begins[np.searchsorted(begins, np.subtract(durations, rounding)) - 1]
     shortest = float(min(ages[ages > 0].min(initial=durations[0]), np.diff(knots).min()))
-    # Tighter marches sample time more densely, so a brief event cannot hide from both.
-    return _JUMP.horizon * shortest, durations[-1] * effort.tolerance**0.2
+    return _JUMP.horizon * shortest
 
 
 def _spans(

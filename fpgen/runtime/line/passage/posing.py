@@ -34,13 +34,13 @@ def pose(
     _check_start(model, geometry, x0, walls)
     line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol)
     if model.time_dependent:
-        return PassageProblem(line, walls, geometry.jumps, duration, last, None), horizon, None
+        return PassageProblem(line, walls, geometry, duration, last, None), horizon, None
     try:
         own = exact = _checked(endings(model, geometry, line.mapping), tol, subject)
     except AccuracyError:
         if until is None:
             raise
-        return PassageProblem(line, walls, (), duration, last, None), horizon, None
+        return PassageProblem(line, walls, geometry, duration, last, None), horizon, None
     line = _unbounded_where_constant(line)
     if own.no_return != (None, None) and not np.isfinite(line.constant_beyond).any():
         # A wall takes away the paths that have gone for good, which no mesh could follow for ever.
@@ -48,7 +48,7 @@ def pose(
         geometry = model.geometry(t0, t0 + 1.0)
         line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol)
         exact = endings(model, geometry, line.mapping)
-    return PassageProblem(line, walls, (), duration, last, exact), horizon, own
+    return PassageProblem(line, walls, geometry, duration, last, exact), horizon, own
 
 
 def _line_problem(

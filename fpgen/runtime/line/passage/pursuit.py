@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.march.driver import Status
 from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
@@ -52,7 +53,7 @@ class PassageProblem:
     line: LineProblem
     walls: list[int]
     """Those that are asked about. Another may stand where paths have gone for good."""
-    jumps: tuple[float, ...]
+    geometry: LineGeometry
     duration: float
     """Infinite if there is no `until`."""
     last: float
@@ -77,7 +78,7 @@ class Pursuit:
 def pursue(problem: PassageProblem, effort: LineEffort, horizon: float) -> Pursuit:
     """`horizon` is the shortest time over which the flow changes."""
     last = min(problem.last, LONGEST)
-    marcher = Marcher(problem.line, effort, problem.jumps, [min(horizon, last), last])
+    marcher = Marcher(problem.line, effort, problem.geometry, [min(horizon, last), last])
     rows: list[Array] = []
     for length, span in marcher.spans():
         while marcher.age < length:

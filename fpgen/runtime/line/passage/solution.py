@@ -177,7 +177,7 @@ def _difference(
     # The late tail is compared too, as far as it is promised.
     u = np.append(nodes_of(edges)[:, 1::3], np.linspace(edges[-1], new.last, 200))
     t = np.minimum(np.exp(u), problem.last)
-    jumps = np.array([problem.line.t0, *problem.jumps]) - problem.line.t0
+    jumps = np.array([problem.line.t0, *problem.geometry.jumps]) - problem.line.t0
     ages = t - jumps[np.searchsorted(jumps, t) - 1]
     logs = new.logpdf(t)
     promised = (logs > logs.max() - PROMISED_FALL) & (ages > _CONTROL.after_a_jump * horizon)

@@ -160,6 +160,7 @@ def _sampled(
     speed = -scale - _on_nodes(log_a)
 
     misfits = half * _roughness(slopes) + _roughness(log_a) + _roughness(stretch)
+    misfits += model.variation.missed(model.lattice(mapping, edges, np.zeros(2)), DEGREE)[:, 0]
     # No halving helps where the points themselves are rounded, in v or in x.
     size = np.abs(v) + np.minimum(np.abs(x) / jacobian, 1.0)
     rounding = 4 * np.finfo(float).eps * size.max(axis=1) * np.ptp(slopes, axis=1)

@@ -14,7 +14,7 @@ from fpgen.runtime.base.progress import Progress
 from fpgen.runtime.base.streams import lane_seeds_for
 from fpgen.runtime.base.threads import run_blocks
 from fpgen.runtime.line.basis import SIZE
-from fpgen.runtime.line.mapping import LINEAR, CoordinateMap
+from fpgen.runtime.line.mapping import CoordinateMap
 from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.tables.aliases import PackedTable
 from fpgen.runtime.line.tables.densities import same_to_rounding
@@ -103,35 +103,14 @@ def step_keys(starts: Starts, times: Array) -> tuple[list[float], list[Hashable]
     spans = np.searchsorted(
         starts.geometry.jumps, times[:-1, None] + np.diff(times)[:, None] * [1e-9, 1 - 1e-9]
     )
-    knots = [times[0], *starts.geometry.jumps, times[-1]]
-    epochs = len(knots) > 2 and {
-        span: _is_steady(starts, knots[span], knots[span + 1]) for span in set(spans[:, 0].tolist())
-    }
+    knots = np.array([times[0], *starts.geometry.jumps, times[-1]])
+    is_steady = starts.model.variation.are_steady(knots).tolist()
     return durations, [
-        (duration, first) if epochs and first == last and epochs[first] else step
+        (duration, first) if first == last and is_steady[first] else step
         for step, (duration, (first, last)) in enumerate(
             zip(durations, spans.tolist(), strict=True)
         )
     ]
-
-
-def _is_steady(starts: Starts, begin: float, end: float) -> bool:
-    """Whether an epoch of a piecewise history has the same coefficients throughout.
-
-    They are compared exactly, on a wide grid of states and on both sides of each kink.
-    """
-    v = np.linspace(-20, 20, 161)
-    if starts.mapping.kind == LINEAR:
-        v = np.concatenate([v, np.exp(v), -np.exp(v)])
-    beside = 1e-6 * np.maximum(np.abs(starts.kinks), 1)
-    v = np.concatenate([v, starts.kinks - beside, starts.kinks + beside])
-    v = np.clip(v, *starts.geometry.reach)
-    clocks = np.linspace(begin, end, 515)[1:-1].tolist()
-    first = starts.model.coefficients(starts.mapping, v, clocks[0])
-    return all(
-        np.array_equal(first, starts.model.coefficients(starts.mapping, v, clock))
-        for clock in clocks
-    )
 
 
 def fill_steps(

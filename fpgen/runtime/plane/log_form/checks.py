@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import bare, internal
+from fpgen.runtime.model.boxes import WatchedTape
 from fpgen.runtime.plane.log_form.rates import (
     CENTRE,
     LOG_HALF,
@@ -27,12 +28,13 @@ class Course(NamedTuple):
     """What stays the same all through one march."""
 
     handle: ModelHandle
+    coefficients: WatchedTape
     room: Array
     """For each coordinate, the walls or kinks between which the box must stay."""
     t0: float
     duration: float
-    longest: float
-    """The longest step. Infinite if the coefficients do not change."""
+    is_steady: bool
+    """Whether the coefficients do not depend on time."""
     tolerance: float
     relevant: float
     """Errors count in full down to this many e-folds below the peak."""

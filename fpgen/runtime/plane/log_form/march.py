@@ -16,7 +16,8 @@ from numpy.polynomial import chebyshev
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.plane.log_form.checks import Course
-from fpgen.runtime.plane.log_form.rates import SERIES, SPARE, Grid, Nodes
+from fpgen.runtime.plane.log_form.rates import CENTRE, LOG_HALF, SERIES, SLANT, SPARE, Grid, Nodes
+from fpgen.runtime.plane.log_form.sampling import PROBES
 from fpgen.runtime.plane.log_form.start import first_state
 from fpgen.runtime.plane.log_form.steps import ARRIVED, MARGINS, ROUGH, Position, advance
 from fpgen.runtime.plane.model.axis import axis_between, coordinate, states_at
@@ -25,15 +26,13 @@ from fpgen.runtime.plane.model.effort import PlaneEffort
 from fpgen.runtime.plane.model.problem import PlaneProblem
 from fpgen.runtime.plane.model.shear import coordinates_for
 
-_PROBES, _PROBE_GRIDS = 40, 7
-"""Successive steps take turns with so many grids of so many points, so 280 places are seen."""
+_PROBE_GRIDS = 7
+"""Successive steps take turns with so many grids, so that the residual is seen at many places."""
 _RISE, _RISES_IN_VAIN = 4, 3
 """The degree rises by this much at a time, and so often without a step before the march ends."""
 _HIGHEST_DEGREES = 3.2, 4.5
 """Times the box's radius in deviations. Beyond about four, the edges amplify every error. That
 limit is worth nearing only for deep tails, where the meshes that would take over are dear."""
-_STEPS_FOR_A_DEGREE = 12
-"""If the coefficients depend on time, the steps that a march takes at least, per mesh degree."""
 
 
 class LogLaw(NamedTuple):
@@ -55,10 +54,11 @@ def log_march(problem: PlaneProblem, effort: PlaneEffort) -> LogLaw | None:
     is_steady = not problem.model.time_dependent
     course = Course(
         problem.model.handle(coordinates),
+        problem.model.variation.coefficients,
         room,
         problem.t0,
         problem.duration,
-        math.inf if is_steady else problem.duration / (_STEPS_FOR_A_DEGREE * effort.degree),
+        is_steady,
         effort.tolerance,
         2 - math.log(effort.tail),
         -math.log(effort.leak),
@@ -67,7 +67,7 @@ def log_march(problem: PlaneProblem, effort: PlaneEffort) -> LogLaw | None:
     degree, depth = 4 + 2 * (effort.level % 2), course.depth * (1 + sum(MARGINS) / 2)
     times = problem.t0, problem.stops[0]
     first = first_state(course.handle, origin, room, times, effort.tolerance, depth, degree)
-    if first is None:
+    if first is None or _hides_a_feature(replace(problem, coordinates=coordinates), *first):
         return None
     law = LogLaw(coordinates, first[1], first[0])
     progress = Position(law.elapsed, 0.5, effort.most_log_work * (1 if is_steady else 4), 0)
@@ -86,6 +86,12 @@ def log_march(problem: PlaneProblem, effort: PlaneEffort) -> LogLaw | None:
         if outcome != ARRIVED:
             break
     return law
+
+
+def _hides_a_feature(problem: PlaneProblem, elapsed: float, state: Array) -> bool:
+    width, height = np.exp(state[LOG_HALF : LOG_HALF + 2])
+    radii = np.array([width, height + abs(state[SLANT]) * width])
+    return problem.hides_at_the_start(state[CENTRE : CENTRE + 2], radii, elapsed)
 
 
 def _smooth_coordinates(problem: PlaneProblem) -> tuple[Coordinates, Array, Array]:
@@ -136,7 +142,7 @@ def _nodes(size: int) -> Nodes:
 @functools.cache
 def _probes(size: int) -> Grid:
     """Several fine grids on a first axis. Each has the two edges, and otherwise its own points."""
-    count = max(_PROBES, 2 * size)
+    count = max(PROBES, 2 * size)
     shifts = (0.5 + 3 * np.arange(_PROBE_GRIDS)[:, None]) / _PROBE_GRIDS % 1
     points = 2 * (np.arange(-1, count - 1) + shifts) / (count - 2) - 1
     return _grid(np.clip(points, -1, 1), size)

@@ -15,6 +15,7 @@ from fpgen.runtime.plane.log_form.checks import (
     size_of,
 )
 from fpgen.runtime.plane.log_form.rates import SPARE, Grid, Nodes, flow_on, mixing_rates, rates_of
+from fpgen.runtime.plane.log_form.sampling import box_hides, step_hides
 
 ARRIVED, ROUGH, STUCK = range(3)
 
@@ -111,7 +112,7 @@ def advance(
         if work_left < 0 or strikes > _MOST_STRIKES:
             return STUCK, Position(elapsed, step, work_left, steps)
         left = math.log(stop / elapsed)
-        length = left / max(np.ceil(left / min(step, math.log1p(course.longest / elapsed))), 1.0)
+        length = left / max(np.ceil(left / step), 1.0)
         # A retry must not widen the box faster, or it would be no easier than the first try.
         span = max(span, elapsed * math.expm1(length))
         for k in range(2):
@@ -137,6 +138,13 @@ def advance(
         if not (excess < math.inf and has_room(trial, course.room)):
             step, strikes = _RETREAT * length, strikes + 1
             continue
+        if not course.coefficients.is_plain:
+            # A feature that is too narrow for the box is an obstacle, as a wall is.
+            is_blocked = box_hides(course, trial, clock)
+            clocks = max(course.t0 + elapsed, earliest), clock
+            if is_blocked or step_hides(course, (state, trial), clocks):
+                step, strikes = _RETREAT * length, strikes + is_blocked
+                continue
         step = length * min(max(_SAFETY * (excess + 1e-9) ** -0.2, _LEAST_FACTOR), _MOST_FACTOR)
         if excess > 1:
             continue
@@ -165,7 +173,7 @@ def advance(
             state[k] = trial[k]
         stable = _STABLE / ((size - SPARE) * (fastest + abs(fits[0].by_second)))
         step = min(step, math.log1p(2 * stable / age) if fastest * age < 1 else stable / age)
-        if may_be_settled and course.longest == math.inf:
+        if may_be_settled and course.is_steady:
             rates_of(nodes, state, flow, 0.0, np.zeros((2, 2)), error)
             change = size_of(error, state, course.depth)
             # A flow that goes round would keep the box of a settled law rocking for ever.

@@ -96,6 +96,8 @@ def _edges_through(fixed: Array, places: Array, wanted: Array) -> Array:
 
 
 def meshes_on(problem: PlaneProblem, edges: list[Array], degree: int, clock: float) -> Meshes:
+    """Elements in which a feature of the coefficients could hide are halved first."""
+    edges = problem.showing_features(edges, degree, [clock, clock])
     sizes = [(each.size - 1) * degree for each in edges]
     if max(sizes) > _MOST_ALONG_AN_AXIS or math.prod(sizes) > _MOST_NODES:
         raise problem.failure(

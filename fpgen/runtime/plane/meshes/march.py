@@ -104,6 +104,9 @@ class _March:
         glide = None if exponential else self._glide(velocities, widths, crossings, step)
         effort = self.effort.at((self.elapsed + step) / problem.duration)
         tolerance = effort.allowed((self.elapsed + step) / problem.duration)
+        if not exponential and not self._is_clear(glide, step):
+            return
+
         with np.errstate(all="ignore"):
             if exponential:
                 before = ErrorNorm(meshes, self.masses, effort)
@@ -152,9 +155,6 @@ class _March:
 
     def _next_step(self, left: float, krylov_length: float | None) -> float:
         length = krylov_length or self._length
-        if self.problem.model.time_dependent:
-            # A pulse in the coefficients must not fall between the times at which they are seen.
-            length = min(length, self.problem.duration / (2 * self.effort.degree))
         self._work += (self.masses.size + _OVERHEAD) * (
             _STEPS_IN_A_KRYLOV_STEP if krylov_length else 1
         )
@@ -166,6 +166,26 @@ class _March:
         if self._is_unshaped and min(length, left) > 0.5 * to_go:
             return min(length, left, 0.75 * to_go)
         return left / max(math.ceil(left / length - 0.05), 1)
+
+    def _is_clear(self, glide: Glide | None, step: float) -> bool:
+        """Whether a step passes over no feature. If it would, the meshes or the step are refined.
+
+        Only a feature that moves, or meshes that do, need this. `stops` sees to a mere pulse.
+        """
+        problem, degree = self.problem, self.effort.degree
+        if not (
+            problem.model.variation.has_state_features and (glide or problem.model.time_dependent)
+        ):
+            return True
+        edges, clock = [mesh.edges for mesh in self.stepper.meshes], problem.t0 + self.elapsed
+        shifts = glide.velocity * step if glide else np.zeros(2)
+        if not problem.hides_on_the_way(edges, shifts, degree, [clock, clock + step]):
+            return True
+        self._length = step / 2
+        finer = problem.showing_features(edges, degree, [clock, clock + self._length])
+        if sum(map(len, finer)) > sum(map(len, edges)):
+            self._move_to(finer)
+        return False
 
     def _glide(
         self, velocities: Array, widths: Array, crossings: Array, step: float

@@ -28,6 +28,8 @@ _MOST_TRIES, _MOST_REFINEMENTS = 80, 3
 """Of a shorter first moment, and of a finer mesh for it. A regular start needs one or two."""
 _SHARE_OF_TOLERANCE = 0.01
 """For what is neglected, in widths of the law. In the tails its effect is many times larger."""
+_AFTER_HIDING = 16.0
+"""A moment that reaches a narrow feature is cut by this factor, and its reach by the root."""
 _STENCIL = np.array([0.0, -1.5, 1.5])
 """Where the coefficients are compared, in widths of the law."""
 _LEAST_OWN_WIDTH = 0.1
@@ -93,7 +95,10 @@ def _first_moment(
         if elapsed <= shortest:
             break
         moment = _moment(problem, elapsed)
-        if (excess := moment.strain) <= 1:
+        radii = math.sqrt(-2 * math.log(effort.leak)) * moment.widths
+        if problem.hides_at_the_start(moment.centre, radii, elapsed):
+            excess = _AFTER_HIDING
+        elif (excess := moment.strain) <= 1:
             # The law goes on widening at least for as long as its coefficients stay constant.
             horizon = horizon or (problem.duration if elapsed == _longest(problem) else elapsed)
             # What is neglected fades as it does: a shift like the width, a covariance faster.

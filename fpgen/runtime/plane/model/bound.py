@@ -13,7 +13,7 @@ from fpgen.errors import InputError, ModelError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.model.kernels import Kernels
-from fpgen.runtime.model.switches import jump_times, switch_points
+from fpgen.runtime.model.switches import switch_points
 from fpgen.runtime.model.walls import DEPTHS, classify
 from fpgen.runtime.plane.model.axis import Axis, axis_between, coordinate, inner_walls, located
 from fpgen.runtime.plane.model.coordinates import Coordinates
@@ -152,10 +152,11 @@ class PlaneModel(BoundModel):
     def _geometry(self, t0: float, t1: float) -> PlaneGeometry:
         jumps, clocks = np.empty(0), [t1]
         if self.time_dependent:
-            jumps = jump_times(lambda t: self.kernels.time_switches(t, self.values), t0, t1)
+            jumps = self.variation.jumps(t0, t1)
             knots = np.concatenate([[t0], jumps, [t1]])
             fractions = [0.013, 0.29, 0.53, 0.77, 0.999] if jumps.size < 4 else [0.53]
             clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
+            clocks += self.variation.extremes(t0, t1).clocks.tolist()
         for clock in clocks:
             self._check_coefficients(clock)
         axes, kinds = [], []

@@ -10,10 +10,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.callbacks import call
 from fpgen.runtime.base.jit import bare, compiled, inlined, internal
+from fpgen.runtime.model.variation import lattice_of
 from fpgen.runtime.plane.model.axis import locate
 from fpgen.runtime.plane.model.coordinates import Coordinates, on_curve
 
@@ -53,6 +55,12 @@ def coefficients_of(handle: ModelHandle, w: Array, clock: float) -> Coefficients
     return Coefficients(rows[DRIFT : DRIFT + 2], rows[DIFFUSIVITY : DIFFUSIVITY + 2], rows[CROSS])
 
 
+def lattice_on(coordinates: Coordinates, first: Array, second: Array, clocks: ArrayLike) -> Array:
+    """Of the cells between these values of w and these times, for a `Variation` to judge."""
+    w = np.array(np.meshgrid(first, second, indexing="ij")).reshape(2, -1)
+    return lattice_of(_places(coordinates, w)[:3].reshape(6, first.size, second.size), clocks)
+
+
 @inlined
 def tensor_rows(noise1: Any, noise2: Any, growth1: Any, growth2: Any, rho: float) -> tuple:
     """The rows from DIFFUSIVITY on, for the separate noises of a module of format 2.
@@ -79,10 +87,10 @@ def in_states(handle: ModelHandle, places: Array, clock: float, rows: Array) -> 
 
 
 @internal
-def coefficients_at(handle: ModelHandle, w: Array, clock: float) -> Array:
-    """The rows DRIFT, DIFFUSIVITY, CROSS and VELOCITY, in w, with a column for each point."""
-    (axes, own, by_axis, by_state, curve), count = handle.coordinates, w.shape[1]
-    places, rows, other = np.empty((5, 2, count)), np.empty((ROWS, count)), 1 - own
+def places_at(coordinates: Coordinates, w: Array) -> Array:
+    """What `locate` finds, as `[field, coordinate, point]`."""
+    (axes, own, by_axis, by_state, curve), count = coordinates, w.shape[1]
+    places, other = np.empty((5, 2, count)), 1 - own
     has_shear = by_axis != 0.0 or by_state != 0.0 or curve.size > 0
     for k in (other, own):
         last, place = math.nan, locate(axes[k], math.nan)
@@ -95,6 +103,15 @@ def coefficients_at(handle: ModelHandle, w: Array, clock: float) -> Array:
                 last, place = v, locate(axes[k], v)
             for field in range(5):
                 places[field, k, n] = place[field]
+    return places
+
+
+@internal
+def coefficients_at(handle: ModelHandle, w: Array, clock: float) -> Array:
+    """The rows DRIFT, DIFFUSIVITY, CROSS and VELOCITY, in w, with a column for each point."""
+    (_, own, by_axis, by_state, curve), count = handle.coordinates, w.shape[1]
+    places, rows, other = places_at(handle.coordinates, w), np.empty((ROWS, count)), 1 - own
+    has_shear = by_axis != 0.0 or by_state != 0.0 or curve.size > 0
     in_states(handle, places, clock, rows)
     stretch, bend = places[3], places[4]
     for n in range(count):
@@ -138,3 +155,8 @@ def is_usable(drift1: Any, drift2: Any, first: Any, second: Any, cross: Any) -> 
 @compiled
 def _coefficients(handle: ModelHandle, w: Array, clock: float) -> Array:
     return coefficients_at(handle, w, clock)
+
+
+@compiled
+def _places(coordinates: Coordinates, w: Array) -> Array:
+    return places_at(coordinates, w)

@@ -10,11 +10,25 @@ import numpy as np
 
 from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.model.variation import MISSED_SHARE, SWEEP, SWEPT_SHARE
 from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneGeometry, PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, sheared, to_states, unsheared
-from fpgen.runtime.plane.model.handle import Coefficients, ModelHandle, coefficients_of, is_usable
+from fpgen.runtime.plane.model.handle import (
+    Coefficients,
+    ModelHandle,
+    coefficients_of,
+    is_usable,
+    lattice_on,
+)
 from fpgen.runtime.plane.model.schedule import Schedule
 from fpgen.runtime.plane.model.shear import along_kinks, coordinates_for
+
+_FEATURE_TOL = 1e-6
+"""Tighter than any march in the plane. A feature's foot falls so fast that this costs little."""
+_SAMPLES_FOR_A_NODE = 2
+"""The changes along both axes add up in an element's bounds, and so do its nodes."""
+_SAMPLES_AT_START = 3
+"""Along each axis: the centre, and a point to either side."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,40 @@ class PlaneProblem:
                 raise self.failure(f"it spreads to {x.tolist()}, where the coefficients overflow")
             raise self.model.flaw(x, clock)
         return found
+
+    def showing_features(self, edges: list[Array], degree: int, clocks: list[float]) -> list[Array]:
+        """The edges, and more where a feature could hide in an element between the two times."""
+        if not self.model.variation.has_state_features:
+            return edges
+        lattice = functools.partial(lattice_on, self.coordinates)
+        lines = self.model.variation.refined(
+            [*edges, np.array(clocks)], lattice, _SAMPLES_FOR_A_NODE * degree, _FEATURE_TOL
+        )
+        if lines is None:
+            raise self.failure("its coefficients have features too narrow for any grid")
+        return lines[:2]
+
+    def hides_on_the_way(
+        self, edges: list[Array], shifts: Array, degree: int, clocks: list[float]
+    ) -> bool:
+        """Whether elements that move by `shifts` between two times could pass over a feature."""
+        before = lattice_on(self.coordinates, edges[0], edges[1], clocks[:1])
+        after = lattice_on(self.coordinates, edges[0] + shifts[0], edges[1] + shifts[1], clocks[1:])
+        swept = np.concatenate([before, after], axis=-1)
+        missed = self.model.variation.missed(swept, SWEEP * _SAMPLES_FOR_A_NODE * degree)
+        return bool((missed > SWEPT_SHARE * _FEATURE_TOL).any())
+
+    def hides_at_the_start(self, centre: Array, radii: Array, elapsed: float) -> bool:
+        """Whether a short-time form, which sees a few points of this box, could miss a feature."""
+        if self.model.variation.coefficients.is_plain:
+            return False
+        first, second = (
+            np.clip(centre[k] + radii[k] * np.array([-1, 1]), *axis.walls)
+            for k, axis in enumerate(self.coordinates.axes)
+        )
+        box = lattice_on(self.coordinates, first, second, [self.t0, self.t0 + elapsed])
+        missed = self.model.variation.missed(box, _SAMPLES_AT_START).item()
+        return bool(missed > MISSED_SHARE * _FEATURE_TOL)
 
     def wall_powers(
         self, index: int, side: int, others: Array, clock: float | None = None
@@ -113,7 +161,7 @@ def problem_from(model: PlaneModel, x0: Array, t0: float, t: float, tol: float) 
     start = model.starts(geometry, x0)
     if model.time_dependent:
         # A march stops at each cut as at a jump, so it cannot step over a brief pulse.
-        schedule = Schedule(model.handle(Coordinates(geometry.axes)), t - t0, tol)
+        schedule = Schedule(model.variation, model.handle(Coordinates(geometry.axes)), tol)
         knots = schedule.stretches(start[None], np.array([t0, *geometry.jumps, t])).knots
         geometry = replace(geometry, jumps=tuple(knots[1:-1].tolist()))
     if aligned := along_kinks(model, geometry, start, (t0, t)):

@@ -1,8 +1,8 @@
 """How the coefficients change with time within a transition, or a step of the paths.
 
 A scheme sees them only at its own evenly spaced times, and so does the measurement of its error.
-Both would miss a pulse between those times, or a cycle in step with them. So each step is scanned
-at many uneven times, and cut into stretches on which the coefficients are polynomials of time.
+So each step is cut into stretches that hide no pulse and no cycle, and those are halved until the
+coefficients are polynomials of time on each.
 """
 
 import functools
@@ -17,16 +17,18 @@ from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.jit import compiled
 from fpgen.runtime.model.switches import jittered
+from fpgen.runtime.model.variation import BRIEFEST, Variation
 from fpgen.runtime.plane.model.handle import CROSS, DIFFUSIVITY, DRIFT, ModelHandle, coefficients_at
 
 DEGREE = 7
 """Of those polynomials. A step of sixth order, or eight substeps, can follow one."""
 _MOST_STRETCHES = 2**13
-"""As many as there are samples in time, so that more could not be told from noise."""
+"""Added by halving. A march ends a step on each, so more would take minutes."""
 _SHARE_OF_TOL = 0.1
 """What the polynomials leave out may move the law by this share of `tol`, in its own widths."""
-_SAMPLES_IN_A_RUN, _FEWEST_SAMPLES = 2**13, 32
-"""They set the briefest pulse that is seen: about 1e-4 of the whole span."""
+_SHARES = jittered(4 * (DEGREE + 1))
+"""Of a stretch. They are several times as many as a polynomial could be made to pass through."""
+_POLYNOMIALS = np.linalg.qr(np.polynomial.legendre.legvander(2 * _SHARES - 1, DEGREE))[0]
 _REACH = 3.0
 """The probes lie within this many standard deviations of the paths."""
 # Roberts' sequence, which fills a square evenly and has no symmetry for a drift to vanish by.
@@ -44,28 +46,27 @@ class Stretches:
 
 
 class Schedule:
-    def __init__(self, handle: ModelHandle, span: float, tol: float) -> None:
-        self._handle, self._span, self._tol = handle, span, tol
+    def __init__(self, variation: Variation, handle: ModelHandle, tol: float) -> None:
+        self._variation, self._handle, self._tol = variation, handle, tol
         self._kinds: dict[bytes, list[Stretches]] = {}
         self._numbers = itertools.count()
 
     def stretches(self, v: Array, knots: Array) -> Stretches:
         """For a step from the starts `v`, with a knot on each jump."""
+        knots = self._variation.stretches(knots)
         probes, widths = self._probes(v, knots)
         # For each row of coefficients, what changes the law by about its own width in this step.
         units = np.array([*widths, *widths**2, widths.prod()])[:, None] / (knots[-1] - knots[0])
         finer = self._resolved(probes, units, knots)
         return Stretches(finer, self._kind(probes, units, finer))
 
-    def _samples(self, start: float, stop: float) -> int:
-        wanted = max(_SAMPLES_IN_A_RUN * (stop - start) / self._span, _FEWEST_SAMPLES)
-        return 2 ** math.ceil(math.log2(wanted) - 1e-6)
-
     def _probes(self, v: Array, knots: Array) -> tuple[Array, Array]:
         """Rows of v across the region that the step may reach, and the widths of its law."""
         length = knots[-1] - knots[0]
         lower, upper = np.transpose([axis.walls for axis in self._handle.coordinates.axes])
-        clocks = knots[0] + length * _sampling(self._samples(knots[0], knots[-1]))[0]
+        clocks = (knots[:-1, None] + np.diff(knots)[:, None] * _SHARES[::4]).ravel()
+        weights = np.repeat(np.diff(knots), _SHARES[::4].size)
+        mean = functools.partial(np.average, axis=0, weights=weights)
 
         def off_walls(places: Array, gap: Array) -> Array:
             gap = np.minimum(gap, (upper - lower) / 16) + 1e-12
@@ -73,16 +74,16 @@ class Schedule:
 
         centre = off_walls(v.mean(axis=0)[None], np.full(2, 1e-6))
         spreads = self._table(centre, clocks)[:, DIFFUSIVITY:CROSS, 0]
-        widths = np.sqrt(2 * length * np.abs(spreads).mean(axis=0))
+        widths = np.sqrt(2 * length * mean(np.abs(spreads)))
         centre = off_walls(centre, widths / 4)
         # A coordinate with little noise of its own takes its width from the other, by the drift.
         around = off_walls(centre + np.vstack([np.zeros(2), np.diag(widths)]), widths / 4)
         table = self._table(around, clocks)
         drift, spreads = table[:, DRIFT:DIFFUSIVITY], np.abs(table[:, DIFFUSIVITY:CROSS])
-        fed = length * np.abs(drift - drift[..., :1]).mean(axis=0)[[0, 1], [2, 1]]
-        fed += np.sqrt(2 * length * spreads.mean(axis=0).max(axis=1))
+        fed = length * mean(np.abs(drift - drift[..., :1]))[[0, 1], [2, 1]]
+        fed += np.sqrt(2 * length * mean(spreads).max(axis=1))
         widths = np.where(widths > 1e-3 * fed, widths, fed) + 1e-100
-        travel = np.cumsum(drift[..., 0], axis=0) * length / clocks.size
+        travel = np.cumsum(drift[..., 0] * weights[:, None], axis=0) * length / weights.sum()
         low = v.min(axis=0) + travel.min(axis=0, initial=0) - _REACH * widths
         high = v.max(axis=0) + travel.max(axis=0, initial=0) + _REACH * widths
         low, high = off_walls(low, widths / 4), off_walls(high, widths / 4)
@@ -109,12 +110,11 @@ class Schedule:
         length = knots[-1] - knots[0]
 
         def judged(start: float, stop: float) -> tuple[float, float, float]:
-            if stop - start < 1e-13 * max(abs(start), abs(stop), length):
+            if stop - start < BRIEFEST * max(abs(start), abs(stop), length):
                 return 0.0, start, stop
-            shares, basis = _sampling(self._samples(start, stop))
-            table = self._table(probes, start + (stop - start) * shares) / units
-            table = table.reshape(shares.size, -1)
-            misfit = np.abs(table - basis @ (basis.T @ table)).max(axis=0)
+            table = self._table(probes, start + (stop - start) * _SHARES) / units
+            table = table.reshape(_SHARES.size, -1)
+            misfit = np.abs(table - _POLYNOMIALS @ (_POLYNOMIALS.T @ table)).max(axis=0)
             # A probe may lie where the drift is vast, and no path goes.
             misfit -= 1e-8 * np.abs(table).max(axis=0)
             return -max(misfit.max(), 0.0) * (stop - start) / length, start, stop
@@ -152,13 +152,6 @@ class Schedule:
                 return other.kind
         earlier[:] = [Stretches(knots, next(self._numbers)), *earlier[:_REMEMBERED]]
         return earlier[0].kind
-
-
-@functools.cache
-def _sampling(count: int) -> tuple[Array, Array]:
-    """Shares of a stretch that keep step with no cycle, and orthonormal polynomials on them."""
-    shares = jittered(count)
-    return shares, np.linalg.qr(np.polynomial.legendre.legvander(2 * shares - 1, DEGREE))[0]
 
 
 @compiled

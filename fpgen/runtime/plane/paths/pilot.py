@@ -32,6 +32,10 @@ _PILOT_SHARE = 0.3
 """A sharper pilot is run if it costs less than this share of the work that it could save."""
 _WORK_OF_A_CDF = 4
 """In substeps of one path."""
+_SCOUTS, _LEGS = 512, 16
+"""So many paths, seen at so many times, go about three standard deviations to each side."""
+_BEYOND_THE_SCOUTS = 1.6
+"""Five standard deviations hold all but a millionth of the paths."""
 _LEVELS, _BATCHES = 16, 32
 """The cdfs are compared at so many ranks on each axis, and so many batches give the noise."""
 
@@ -72,6 +76,18 @@ class Substepper(NamedTuple):
                 return needed if needed <= most else math.inf
             count, size = sharper
         return math.inf
+
+    def region(self, start: Array, fewest: int) -> Array:
+        """For each coordinate, the least and greatest v that paths from a start come near."""
+        v, generator = np.tile(start, (_SCOUTS, 1)), np.random.default_rng(0)
+        legs, visited = np.linspace(self.knots[0], self.knots[-1], _LEGS + 1), [v]
+        for begin, end in itertools.pairwise(legs):
+            inner = self.knots[(self.knots > begin) & (self.knots < end)]
+            leg = self._replace(knots=np.array([begin, *inner, end]))
+            v = leg.advance(v, np.full(len(v), begin), max(fewest, _LEGS), generator)
+            visited.append(v := v[np.isfinite(v).all(axis=1)])
+        lowest, median, highest = np.quantile(np.concatenate(visited), [0, 0.5, 1], axis=0)
+        return (median + _BEYOND_THE_SCOUTS * (np.array([lowest, highest]) - median)).T
 
     def _run(
         self,

@@ -21,6 +21,7 @@ from fpgen.runtime.plane.model.bound import HOLDING_POWER, PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
 from fpgen.runtime.plane.model.handle import coefficients_of
 from fpgen.runtime.plane.model.schedule import DEGREE, Schedule, Stretches
+from fpgen.runtime.plane.paths.features import substeps_for_features
 from fpgen.runtime.plane.paths.pilot import MOST_SUBSTEPS, Substepper
 from fpgen.runtime.plane.paths.substeps import PathWall
 
@@ -96,7 +97,7 @@ class HardSteps:
 
     @functools.cached_property
     def _schedule(self) -> Schedule:
-        return Schedule(self._handle, float(self._times[-1] - self._times[0]), self._tol)
+        return Schedule(self._model.variation, self._handle, self._tol)
 
     def _stretches(self, v: Array, t0: float, t: float) -> Stretches:
         knots = np.array([t0, *(jump for jump in self.geometry.jumps if t0 < jump < t), t])
@@ -161,12 +162,24 @@ class HardSteps:
                 and not (self._stuck(each.start[None])[0] & ~stuck).any()
             ]
             if not nearby:
-                nearby = [stepper.substeps_needed(start, self._tol, order, fewest, served, most)]
+                least = max(fewest, self._for_features(stepper, start, fewest))
+                if least > most:
+                    return math.inf
+                settings = self._tol, order, math.ceil(least), served, most
+                nearby = [stepper.substeps_needed(start, *settings)]
                 if math.isinf(nearby[0]):
                     return math.inf
                 known.append(_Measured(start, length, nearby[0]))
             count = max(count, *nearby)
         return count * (1 - 1e-9)
+
+    def _for_features(self, stepper: Substepper, start: Array, fewest: int) -> float:
+        if not self._model.variation.has_state_features:
+            return 0.0
+        region = np.clip(stepper.region(start, fewest), self._inner[:, :1], self._inner[:, 1:])
+        return substeps_for_features(
+            self._model.variation, self._handle, region, stepper.knots, self._tol
+        )
 
     def _outermost(self, v: Array) -> Array:
         """A central start and the outermost ones, inside the domain and then along its edges."""

@@ -6,7 +6,7 @@ The estimate adds up four things, each weighed at a point at least as far out as
   falling fast;
 - the products of earlier terms, which the next ones are made of, since a symmetry can make the last
   two vanish;
-- how far the series of f and A are from their true values, for the same reason;
+- how far the series of f and A are from their true values, at the end and on the way to it;
 - all of f and A that the series cannot see, anywhere within the step's reach.
 """
 
@@ -14,24 +14,19 @@ from typing import NamedTuple
 
 from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.base.lane_math import larger
+from fpgen.runtime.base.lane_tables import Table, set_term, table_of, term
 from fpgen.runtime.base.lanes import Lanes, absolute, if_less, splat
-from fpgen.runtime.ratio.series.enclosure import UNSEEN
+from fpgen.runtime.model.enclosure import BOUND_TERMS, UNSEEN
 from fpgen.runtime.ratio.series.expansion import Expansion, SeriesPlan, add_frame_speed, whiten
-from fpgen.runtime.ratio.series.frame import ROUNDING, FlowFrame, end_of_path, last_clock
-from fpgen.runtime.ratio.series.monomials import (
-    Monomials,
-    Table,
-    fill_powers,
-    set_term,
-    table_of,
-    term,
-    value_of,
-)
+from fpgen.runtime.ratio.series.frame import ROUNDING, FlowFrame, last_clock, on_path
+from fpgen.runtime.ratio.series.monomials import Monomials, fill_powers, value_of
 from fpgen.runtime.ratio.series.taylor import play
 
 _SAFETY = 4.0
 """The terms of an asymptotic series fall ever more slowly, and more than two of them are
 missing. And a high power of y has a larger mean along the way than at the end."""
+_ON_THE_WAY = (0.382, 0.707)
+"""Shares of the step. A term may be flat at both ends, but no season is in step with these."""
 _STAGGER = 0.07
 """Moves each coordinate of the point a little further out, so that it is on no line of symmetry."""
 
@@ -43,6 +38,8 @@ class Scratch(NamedTuple):
     """The same for the point at which the error is taken."""
     near: Table
     """The same for the nearest that this point may be."""
+    midway: Table
+    """The y and s of a point on the way to the outer one."""
     powers: Table
     near_powers: Table
     sizes: Table
@@ -60,10 +57,11 @@ def new_scratch(plan: SeriesPlan) -> Scratch:
         table_of(1, inputs),
         table_of(1, inputs),
         table_of(1, inputs),
+        table_of(1, inputs),
         table_of(1, size),
         table_of(1, size),
         table_of(1, plan.order + 1),
-        table_of(inputs + len(plan.tape.operations), 4),
+        table_of(inputs + len(plan.tape.operations), BOUND_TERMS),
         table_of(2, inputs),
     )
     set_term(scratch.end, 0, inputs - 1, splat(1.0))
@@ -73,7 +71,7 @@ def new_scratch(plan: SeriesPlan) -> Scratch:
 
 
 @bare
-def error_of(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, radius: float) -> Lanes:
+def error_of(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, radius: Lanes) -> Lanes:
     """Of log V at the end, or at `radius` along any coordinate in which the end is nearer."""
     basis, sizes = plan.basis, scratch.sizes
     square = splat(0.0)
@@ -81,7 +79,7 @@ def error_of(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, radius: f
         y = term(scratch.end, 0, i)
         size = larger(absolute(y), radius + _STAGGER * i)
         set_term(scratch.outer, 0, i, if_less(y, 0.0, 0.0 - size, size))
-        set_term(scratch.near, 0, i, splat(radius + _STAGGER * i))
+        set_term(scratch.near, 0, i, radius + _STAGGER * i)
         square = square + size * size
     if basis.dimension > 1:
         fill_powers(basis, scratch.near, scratch.near_powers)
@@ -98,8 +96,10 @@ def error_of(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, radius: f
     following = last * _at_most_one(_SAFETY * last / before)
     # Terms multiply by their slopes, which grow with their degree.
     following += products / square * (0.5 * plan.order)
-    missing = _SAFETY * _defect(plan, expansion, scratch) + _unseen(plan, expansion.frame, scratch)
-    return following + missing
+    defect = _defect(plan, expansion, scratch, 1.0)
+    for share in _ON_THE_WAY:
+        defect = larger(defect, _defect(plan, expansion, scratch, share))
+    return following + _SAFETY * defect + _unseen(plan, expansion.frame, scratch)
 
 
 @inlined
@@ -141,16 +141,27 @@ def rounding_error(plan: SeriesPlan, frame: FlowFrame, scratch: Scratch) -> Lane
     return ROUNDING * total
 
 
-@inlined
-def _defect(plan: SeriesPlan, expansion: Expansion, scratch: Scratch) -> Lanes:
-    """What the missing parts of f and A would add to log V, if they held all through the step."""
+@bare
+def _defect(plan: SeriesPlan, expansion: Expansion, scratch: Scratch, share: float) -> Lanes:
+    """What the parts of f and A that are missing at this share of the way would add to log V, if
+    they held all through the step."""
     basis, frame, dimension = plan.basis, expansion.frame, plan.basis.dimension
     for i in range(dimension):
-        u = end_of_path(frame, i)
+        set_term(scratch.midway, 0, i, share * term(scratch.outer, 0, i))
+        u = on_path(frame, i, share)
         for j in range(i + 1):
-            u = u + term(frame.root, i, j) * term(scratch.outer, 0, j)
+            u = u + term(frame.root, i, j) * term(scratch.midway, 0, j)
         set_term(frame.slots, i, 0, u)
-    set_term(frame.slots, dimension, 0, last_clock(frame.path, dimension))
+    first, last = term(frame.path, dimension, 0), last_clock(frame.path, dimension)
+    set_term(
+        frame.slots,
+        dimension,
+        0,
+        last if share == 1 else first + share * term(frame.path, dimension, 1),
+    )
+    if share < 1:
+        set_term(scratch.midway, 0, dimension, splat(share))
+        fill_powers(basis, scratch.midway, scratch.powers)
     play(plan.tape, plan.in_time, 0, 0, frame.slots)
     # The series of f and A end two weights below that of W, which leaves room for the differences.
     spare = basis.first[plan.order + 1]
@@ -160,7 +171,7 @@ def _defect(plan: SeriesPlan, expansion: Expansion, scratch: Scratch) -> Lanes:
         set_term(expansion.slots, slot, spare, missing)
     whiten(plan, expansion, spare, spare + 1)
     for power in range(plan.order // 2 + 1, frame.terms[0]):
-        add_frame_speed(expansion, power, spare)
+        add_frame_speed(expansion, power, spare, share ** (power - 1))
     total = splat(0.0)
     for i in range(dimension):
         slope = absolute(term(expansion.advection, i, spare))

@@ -12,34 +12,35 @@ solve. This is the heat kernel's expansion, in the form that Aït-Sahalia (Annal
 O(h^((M+1)/2)).
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy import uint64
 
 from fpgen.runtime.base.arrays import Mask
 from fpgen.runtime.base.jit import bare, inlined, internal
+from fpgen.runtime.base.lane_tables import Table, add_to_term, clear, set_term, table_of, term
 from fpgen.runtime.base.lanes import Lanes, splat
+from fpgen.runtime.model.enclosure import HIGHEST_SEEN_POWER, Sight
+from fpgen.runtime.model.tape import Tape
 from fpgen.runtime.ratio.series.frame import FlowFrame, follow_flow, new_frame
-from fpgen.runtime.ratio.series.monomials import (
-    Monomials,
-    Table,
-    add_to_term,
-    clear,
-    convolve,
-    monomials,
-    set_term,
-    table_of,
-    term,
-    times_y,
-)
-from fpgen.runtime.ratio.series.tape import Tape
+from fpgen.runtime.ratio.series.monomials import Monomials, convolve, monomials, times_y
 from fpgen.runtime.ratio.series.taylor import play
+
+_STEEPEST_CLIMB = math.exp(6.0)
+"""The first few terms of exp already show a climb by this factor. The series of a quotient climbs
+more slowly, and shows the root of it."""
+_LONGEST_PHASE = 3 * math.pi
+"""Up to a cycle and a half cannot be flat at the start and at each point of `estimate._defect`."""
 
 
 class SeriesPlan(NamedTuple):
     """A model and an order. The tape's outputs are f, and then A row by row."""
 
     tape: Tape
+    watched: Mask
+    sight: Sight
     walled: Mask
     """For each coordinate, whether its domain has a finite end."""
     order: int
@@ -55,7 +56,9 @@ def plan_for(tape: Tape, walled: Mask, order: int, slow: float) -> SeriesPlan:
     # them.
     flow_terms = 6 + order
     bases = monomials(walled.size, order + 2), monomials(0, 2 * flow_terms)
-    return SeriesPlan(tape, walled, order, *bases, slow)
+    watched, power = np.ones(len(tape.operations), bool), max(HIGHEST_SEEN_POWER, order - 2)
+    sight = Sight(_STEEPEST_CLIMB, math.sqrt(_STEEPEST_CLIMB), _LONGEST_PHASE, power, True)
+    return SeriesPlan(tape, watched, sight, walled, order, *bases, slow)
 
 
 class Expansion(NamedTuple):
@@ -107,7 +110,7 @@ def expand(plan: SeriesPlan, expansion: Expansion) -> None:
     play(plan.tape, basis, 0, plan.order, expansion.slots)
     whiten(plan, expansion, 0, basis.first[plan.order + 1])
     for power in range(1, min(frame.terms[0], plan.order // 2 + 1)):
-        add_frame_speed(expansion, power, basis.first[2 * power - 1] - 1)
+        add_frame_speed(expansion, power, basis.first[2 * power - 1] - 1, 1.0)
     for weight in range(3, basis.top + 1):
         _collect(basis, expansion, weight)
         _solve(basis, expansion, weight)
@@ -136,12 +139,12 @@ def whiten(plan: SeriesPlan, expansion: Expansion, begin: int, end: int) -> None
 
 
 @inlined
-def add_frame_speed(expansion: Expansion, power: int, index: int) -> None:
+def add_frame_speed(expansion: Expansion, power: int, index: int, scale: float) -> None:
     """The frame's own motion adds to f. This is the part that one term of its path gives."""
     frame = expansion.frame
     for i in range(len(expansion.advection)):
         for j in range(i + 1):
-            speed = term(frame.whitening, i, j) * term(frame.path, j, power) * float(power)
+            speed = term(frame.whitening, i, j) * term(frame.path, j, power) * (scale * power)
             add_to_term(expansion.advection, i, index, speed)
 
 

@@ -13,9 +13,10 @@ from numba.extending import intrinsic
 from fpgen.runtime.base.arrays import Indices
 from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.base.lane_math import larger
+from fpgen.runtime.base.lane_tables import Table, set_term, table_of, term
 from fpgen.runtime.base.lanes import FLOATS, Lanes, absolute, any_less, call_llvm, if_less, splat
-from fpgen.runtime.ratio.series.monomials import Monomials, Table, set_term, table_of, term
-from fpgen.runtime.ratio.series.tape import Tape
+from fpgen.runtime.model.tape import Tape
+from fpgen.runtime.ratio.series.monomials import Monomials
 from fpgen.runtime.ratio.series.taylor import play
 
 ROUNDING = 2.0**-52
@@ -111,11 +112,11 @@ def factorise(matrix: Table, inverse: Table) -> None:
 
 
 @inlined
-def end_of_path(frame: FlowFrame, coordinate: int) -> Lanes:
-    """m(1)."""
+def on_path(frame: FlowFrame, coordinate: int, share: float) -> Lanes:
+    """m at this value of s."""
     total = splat(0.0)
     for power in range(frame.terms[0] - 1, -1, -1):
-        total = total + term(frame.path, coordinate, power)
+        total = term(frame.path, coordinate, power) + total * share
     return total
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array, Indices
-from fpgen.runtime.ratio.series.tape import Operation, Tape
+from fpgen.runtime.model.tape import Operation, Tape
 
 _SHORT_STEP, _TERMS = 0.125, 13
 """With |J|·h below the first, the covariance's term after the last is 0.25¹³/14!, below

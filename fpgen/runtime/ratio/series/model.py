@@ -12,8 +12,8 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.model.bound import BoundModel
+from fpgen.runtime.model.tape import NotRecordable, record, with_recordable_tables
 from fpgen.runtime.ratio.series.expansion import SeriesPlan, plan_for
-from fpgen.runtime.ratio.series.tape import NotRecordable, record, with_recordable_tables
 
 
 class SeriesModel:

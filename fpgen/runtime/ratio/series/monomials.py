@@ -14,12 +14,9 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from fpgen.runtime.base.arrays import Array, Indices
-from fpgen.runtime.base.jit import bare, inlined, internal
-from fpgen.runtime.base.lane_memory import get, load, new_table, put, store
-from fpgen.runtime.base.lanes import LANES, Lanes, absolute, any_less, if_less, splat
-
-Table = Array
-"""By series, monomial and lane. A small matrix is a table too, by row, column and lane."""
+from fpgen.runtime.base.jit import bare, inlined
+from fpgen.runtime.base.lane_tables import Table, set_term, term
+from fpgen.runtime.base.lanes import Lanes, absolute, any_less, if_less, splat
 
 
 class Monomials(NamedTuple):
@@ -65,45 +62,6 @@ def monomials(dimension: int, top: int) -> Monomials:
 def work_of(dimension: int, top: int) -> float:
     """About the multiplications in one step's series: d² + d products of two truncated series."""
     return (dimension**2 + dimension) * math.comb(top + 2 * dimension + 2, top) / 3
-
-
-@internal
-def table_of(series: int, size: int) -> Table:
-    table = new_table(series * LANES, size)
-    for row in range(series):
-        clear(table, row, 0, size)
-    return table
-
-
-@inlined
-def term(table: Table, series: int, index: Any) -> Lanes:
-    return load(table, index, series * LANES)
-
-
-@inlined
-def set_term(table: Table, series: int, index: Any, value: Lanes) -> None:
-    store(table, index, series * LANES, value)
-
-
-@inlined
-def add_to_term(table: Table, series: int, index: Any, value: Lanes) -> None:
-    set_term(table, series, index, term(table, series, index) + value)
-
-
-@inlined
-def in_lane(table: Table, series: int, index: Any, lane: int) -> float:
-    return get(table, index, series * LANES + lane)
-
-
-@inlined
-def set_in_lane(table: Table, series: int, index: Any, lane: int, value: float) -> None:
-    put(table, index, series * LANES + lane, value)
-
-
-@inlined
-def clear(table: Table, series: int, begin: int, end: int) -> None:
-    for index in range(begin, end):
-        set_term(table, series, index, splat(0.0))
 
 
 @inlined

@@ -13,6 +13,7 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.jit import compiled
 from fpgen.runtime.base.lane_memory import read, write
+from fpgen.runtime.base.lane_tables import set_term, term
 from fpgen.runtime.base.lanes import LANES, if_less, splat
 from fpgen.runtime.base.threads import run_blocks
 from fpgen.runtime.ratio.series.estimate import (
@@ -21,10 +22,10 @@ from fpgen.runtime.ratio.series.estimate import (
     rounding_error,
 )
 from fpgen.runtime.ratio.series.expansion import SeriesPlan, expand, new_expansion
-from fpgen.runtime.ratio.series.frame import end_of_path, start_clock
+from fpgen.runtime.ratio.series.frame import on_path, start_clock
 from fpgen.runtime.ratio.series.model import SeriesModel
-from fpgen.runtime.ratio.series.monomials import fill_powers, set_term, term, value_of, work_of
-from fpgen.runtime.ratio.series.reach import CLEAR, enclose_reach
+from fpgen.runtime.ratio.series.monomials import fill_powers, value_of, work_of
+from fpgen.runtime.ratio.series.reach import CLEAR, enclose_reach, has_other_routes
 
 _ORDERS = (4, 8, 12, 18, 26)
 """Each costs several times the one before, so those that fail waste little."""
@@ -107,7 +108,7 @@ def _solve_block(
         for i in range(dimension):
             y = splat(0.0)
             for j in range(i + 1):
-                gap = read(steps, at + (dimension + j) * row) - end_of_path(frame, j)
+                gap = read(steps, at + (dimension + j) * row) - on_path(frame, j, 1.0)
                 y = y + term(frame.whitening, i, j) * gap
             set_term(scratch.end, 0, i, y)
             volume = volume * term(frame.root, i, i)
@@ -116,6 +117,7 @@ def _solve_block(
         write(results, at, value_of(expansion.exponent, 0, scratch.powers, size))
         write(results, at + row, volume)
         finding = enclose_reach(plan, expansion, scratch, reach)
-        error = error_of(plan, expansion, scratch, _NEAREST_RADIUS)
+        error = error_of(plan, expansion, scratch, splat(_NEAREST_RADIUS))
         error = error + rounding_error(plan, frame, scratch)
+        error = if_less(0.0, has_other_routes(plan, expansion, scratch, reach), math.inf, error)
         write(results, at + 2 * row, if_less(CLEAR, finding, math.inf, error))

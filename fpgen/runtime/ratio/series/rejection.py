@@ -12,11 +12,7 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.jit import bare, internal
-from fpgen.runtime.base.lanes import Lanes, absolute, if_less, splat
-from fpgen.runtime.base.streams import State, next_uniform
-from fpgen.runtime.ratio.series.frame import factorise, sqrt
-from fpgen.runtime.ratio.series.monomials import (
-    Monomials,
+from fpgen.runtime.base.lane_tables import (
     Table,
     add_to_term,
     clear,
@@ -24,8 +20,11 @@ from fpgen.runtime.ratio.series.monomials import (
     set_term,
     table_of,
     term,
-    times_y,
 )
+from fpgen.runtime.base.lanes import Lanes, absolute, if_less, splat
+from fpgen.runtime.base.streams import State, next_uniform
+from fpgen.runtime.ratio.series.frame import factorise, sqrt
+from fpgen.runtime.ratio.series.monomials import Monomials, times_y
 
 _LOST = 0.05
 """The proposal's mass that may lie outside the ball, as a share of `tol`. The target has less."""

@@ -8,19 +8,19 @@ import math
 
 from fpgen.runtime.base.jit import bare, inlined
 from fpgen.runtime.base.lane_math import exp
-from fpgen.runtime.base.lanes import LANES, floor, if_less, splat
-from fpgen.runtime.ratio.series.monomials import (
-    Monomials,
+from fpgen.runtime.base.lane_tables import (
     Table,
     add_to_term,
     clear,
-    convolve,
     in_lane,
     set_in_lane,
     set_term,
     term,
 )
-from fpgen.runtime.ratio.series.tape import Operation, Tape
+from fpgen.runtime.base.lanes import LANES, floor, if_less, splat
+from fpgen.runtime.model.enclosure import increasing_function, level_at
+from fpgen.runtime.model.tape import Operation, Tape
+from fpgen.runtime.ratio.series.monomials import Monomials, convolve
 
 
 @bare
@@ -45,24 +45,15 @@ def play(tape: Tape, basis: Monomials, lowest: int, top: int, slots: Table) -> N
             for slot in range(out, out + 1 + (operation == Operation.SIN)):
                 clear(slots, slot, begin, end)
             if not lowest:
-                _constant_term(operation, slots, out, a, b)
-            if top and operation != Operation.FLOOR:
+                _constant_term(tape, row, slots)
+            if top and operation != Operation.FLOOR and operation != Operation.LOOKUP:
                 _higher_terms(operation, basis, (max(lowest, 1), top), slots, out, a, b)
 
 
-@bare
-def increasing_function(operation: int, value: float) -> float:
-    if operation == Operation.LOG:
-        return math.log(value)
-    if operation == Operation.ARCTAN:
-        return math.atan(value)
-    if operation == Operation.ARCSIN:
-        return math.asin(value)
-    return math.asinh(value) if operation == Operation.ARCSINH else math.erfc(-value)
-
-
 @inlined
-def _constant_term(operation: int, slots: Table, out: int, a: int, b: int) -> None:
+def _constant_term(tape: Tape, row: int, slots: Table) -> None:
+    operation, out = tape.operations[row, 0], tape.inputs + row
+    a, b = tape.operations[row, 1], tape.operations[row, 2]
     if operation == Operation.PRODUCT:
         set_term(slots, out, 0, term(slots, a, 0) * term(slots, b, 0))
     elif operation == Operation.QUOTIENT:
@@ -77,6 +68,8 @@ def _constant_term(operation: int, slots: Table, out: int, a: int, b: int) -> No
             if operation == Operation.SIN:
                 set_in_lane(slots, out, 0, lane, math.sin(value))
                 set_in_lane(slots, out + 1, 0, lane, math.cos(value))
+            elif operation == Operation.LOOKUP:
+                set_in_lane(slots, out, 0, lane, tape.tables[level_at(tape, row, value)])
             else:
                 set_in_lane(slots, out, 0, lane, increasing_function(operation, value))
 

@@ -11,19 +11,12 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.jit import bare, compiled
 from fpgen.runtime.base.lane_math import larger
+from fpgen.runtime.base.lane_tables import Table, in_lane, set_in_lane, set_term, table_of, term
 from fpgen.runtime.base.lanes import LANES, Lanes, splat
 from fpgen.runtime.base.streams import Seeds
 from fpgen.runtime.ratio.series.estimate import error_of, new_scratch
 from fpgen.runtime.ratio.series.expansion import SeriesPlan, expand, new_expansion
 from fpgen.runtime.ratio.series.frame import FlowFrame, start_clock
-from fpgen.runtime.ratio.series.monomials import (
-    Table,
-    in_lane,
-    set_in_lane,
-    set_term,
-    table_of,
-    term,
-)
 from fpgen.runtime.ratio.series.reach import CLEAR, KINK, enclose_reach
 from fpgen.runtime.ratio.series.rejection import Ball, dominate, draw, new_dominant
 
@@ -96,7 +89,7 @@ def walk(
         start_clock(frame.path, term(trials, 0, _CLOCK), term(trials, 0, _LENGTH))
         expand(plan, expansion)
         set_term(trials, 0, _FINDING, enclose_reach(plan, expansion, scratch, ball.radius))
-        set_term(trials, 0, _ERROR, error_of(plan, expansion, scratch, _TYPICAL_RADIUS))
+        set_term(trials, 0, _ERROR, error_of(plan, expansion, scratch, splat(_TYPICAL_RADIUS)))
         set_term(trials, 0, _NEARNESS, _nearness(plan, frame) * ball.needed**2)
         set_term(trials, 0, _HELD, dominate(plan.basis, ball, expansion.exponent, dominant))
         for lane in range(LANES):

@@ -1,9 +1,9 @@
 """A generated formula, recorded as a list of a few elementary operations.
 
 The formula is plain numpy code. It is run once on `Recorded` values, with the parameters as
-numbers, and `taylor.py` then plays the tape on power series. This is automatic differentiation by
-operator overloading, as in Griewank and Walther's *Evaluating Derivatives*. Nothing is compiled
-for a new model, and no high derivative is ever written out.
+numbers. The tape is then played on intervals, or on power series. This is operator overloading, as
+in Griewank and Walther's *Evaluating Derivatives*. Nothing is compiled for a new model, and no high
+derivative is ever written out.
 """
 
 import enum
@@ -29,12 +29,13 @@ class Operation(enum.IntEnum):
     COS = 5
     SELECT = 6  # b if a > 0 else c
     FLOOR = 7
+    LOOKUP = 8  # A step function of a. Its q knots begin at p in `tables`, and its levels follow.
     # The rest are increasing functions of a, and b is their derivative.
-    LOG = 8
-    ARCTAN = 9
-    ARCSIN = 10
-    ARCSINH = 11
-    ERFC_OF_MINUS = 12
+    LOG = 9
+    ARCTAN = 10
+    ARCSIN = 11
+    ARCSINH = 12
+    ERFC_OF_MINUS = 13
 
 
 class Tape(NamedTuple):
@@ -45,6 +46,7 @@ class Tape(NamedTuple):
     """Rows of the `Operation` and the slots of a, b and c."""
     numbers: Array
     outputs: Indices
+    tables: Array
 
 
 class NotRecordable(Exception):
@@ -58,7 +60,26 @@ def record(formula: Callable[..., Sequence[Any]], inputs: int) -> Tape:
     outputs = [recorder.slot_of(result) for result in results]
     operations = np.array([entry[0] for entry in recorder.slots], np.intp).reshape(-1, 4)
     numbers = np.array([entry[1] for entry in recorder.slots], np.float64).reshape(-1, 3)
-    return Tape(inputs, operations, numbers, np.array(outputs, np.intp))
+    return Tape(inputs, operations, numbers, np.array(outputs, np.intp), np.array(recorder.tables))
+
+
+def pruned(tape: Tape) -> Tape:
+    """Without the operations on which no output depends."""
+    needed, rows = set(tape.outputs.tolist()), tape.operations.tolist()
+    for slot, (operation, *operands) in reversed(list(enumerate(rows, tape.inputs))):
+        if slot in needed:
+            needed.update(operands, [slot - 1] * (operation == Operation.COS))
+            needed.update([slot + 1] * (operation == Operation.SIN))
+    is_kept = np.array([slot < tape.inputs or slot in needed for slot in range(slots_of(tape))])
+    new_slots, kept_rows = np.cumsum(is_kept) - 1, is_kept[tape.inputs :]
+    operations = tape.operations[kept_rows]
+    operations[:, 1:] = new_slots[operations[:, 1:]]
+    outputs = new_slots[tape.outputs]
+    return Tape(tape.inputs, operations, tape.numbers[kept_rows], outputs, tape.tables)
+
+
+def slots_of(tape: Tape) -> int:
+    return tape.inputs + len(tape.operations)
 
 
 def with_recordable_tables(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -73,6 +94,7 @@ class _Recorder:
     def __init__(self, inputs: int) -> None:
         self._inputs = inputs
         self.slots: dict[tuple[tuple[int, ...], tuple[float, ...]], int] = {}
+        self.tables: list[float] = []
 
     def emit(
         self, operation: Operation, *operands: Any, numbers: tuple[float, ...] = (0.0, 0.0, 0.0)
@@ -96,9 +118,9 @@ class Recorded(NDArrayOperatorsMixin):
         """It is a multiple of this whole power of that slot."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> Any:
-        if method != "__call__" or ufunc.__name__ not in _RULES:
+        if method != "__call__" or ufunc.__name__ not in RULES:
             raise NotRecordable(ufunc.__name__)
-        return _RULES[ufunc.__name__](*operands)
+        return RULES[ufunc.__name__](*operands)
 
     def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Any:
         if function is np.where:
@@ -127,10 +149,10 @@ class _Levels(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, _Piece):
             return super().__getitem__(index)
-        *levels, result = self.tolist()
-        for knot, level in zip(index.knots.tolist()[::-1], levels[::-1], strict=True):
-            result = _select(knot - index.value, level, result)
-        return result
+        tables = index.value.recorder.tables
+        place = float(len(tables)), float(index.knots.size), 0.0
+        tables += index.knots.tolist() + self.tolist()
+        return _emit(Operation.LOOKUP, index.value, numbers=place)
 
 
 def _emit(operation: Operation, *operands: Any, **numbers: tuple[float, ...]) -> Recorded:
@@ -167,10 +189,10 @@ def _quotient(a: Any, b: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    if not isinstance(exponent, Recorded) and exponent < 0:
+        return 1 / _power(base, -exponent)
     if isinstance(exponent, Recorded) or exponent % 1:
         return np.exp(exponent * np.log(base))
-    if exponent < 0:
-        return 1 / _power(base, -exponent)
     if exponent < 2:
         return base if exponent else np.float64(1)
     half = _power(base, exponent // 2)
@@ -192,7 +214,7 @@ def _erfc_of_minus(a: Any) -> Recorded:
 
 
 # By the name of numpy's or scipy's function.
-_RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Any]] = {
     "add": lambda a, b: _sum(a, b, 1.0),
     "subtract": lambda a, b: _sum(a, b, -1.0),
     "negative": lambda a: a * -1.0,
