@@ -10,6 +10,8 @@ A suite is a file `random_<name>.py` in this folder, which defines:
     COUNT         How many seeds a full run takes.
     MOST_RAISED   The share of them that may raise AccuracyError.
     QUICK         The few seeds that `make test` runs.
+
+A suite also fails if it could judge too few of its cases.
 """
 
 import argparse
@@ -25,6 +27,8 @@ from typing import NamedTuple
 HERE = Path(__file__).parent
 SUITES = sorted(file.stem.removeprefix("random_") for file in HERE.glob("random_*.py"))
 sys.path.append(str(HERE.parent / "oracles"))
+LEAST_JUDGED = 0.9
+"""The share of a suite's cases that must get a verdict."""
 
 
 class Outcome(NamedTuple):
@@ -79,7 +83,9 @@ def passes(name, seeds, spread_over):
         f"{sum(each.seconds for each in outcomes):.0f} s of processor time",
         flush=True,
     )
-    return not silent and raised <= suite(name).MOST_RAISED * (len(misses) + raised)
+    judged = len(misses) + raised
+    is_enough = judged >= max(LEAST_JUDGED * len(outcomes), 1)
+    return is_enough and not silent and raised <= suite(name).MOST_RAISED * judged
 
 
 def main():
