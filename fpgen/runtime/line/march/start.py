@@ -79,7 +79,7 @@ def first_mesh(
     rounding = 1e-10 * abs(x0) / jacobian
     while True:
         clock = clock_at(problem, span, 0.5 * age)
-        deviation = math.sqrt(2.0 * coefficients_at(problem, 0.0, clock)[0] * age)
+        deviation = _widest_deviation(problem, age, deviations, clock)
         edges = _edges(problem, deviations * deviation, offset)
         where = np.empty((edges.size - 1) * DEGREE)
         for index in range(where.size):
@@ -100,6 +100,22 @@ def first_mesh(
             return _expansion(problem, edges, given, age, clock, ends), age
         cut = min(max(excess, _START.least_cut), _START.most_cut)
         age /= _START.most_cut if math.isnan(excess) else cut
+
+
+@internal
+def _widest_deviation(problem: LineProblem, age: float, deviations: float, clock: Clock) -> float:
+    """The law's standard deviation, or that beyond a kink within `deviations` of them, if larger.
+
+    A mesh that was sized for the quiet side of a jump in the noise would cut off the other tail.
+    """
+    a = coefficients_at(problem, 0.0, clock)[0]
+    radius = deviations * math.sqrt(2.0 * a * age)
+    for kink in problem.kinks:
+        if abs(kink) < radius:
+            for end in (-radius, radius):
+                a = max(a, coefficients_at(problem, end, clock)[0])
+            break
+    return math.sqrt(2.0 * a * age)
 
 
 @bare

@@ -115,6 +115,8 @@ class _Pairs:
         self._starts, self._v0, self._durations = starts, v0, durations
         self._tol, self._result = tol, result
         self._v1, self._log_jacobian = starts.coordinates(x1)
+        if starts.kinks.size:
+            self._v1 = starts.clear_of_kinks(x1, self._v1, v0)
 
     def solve(self, indices: Indices, t0: float) -> None:
         shortest = float(self._durations[indices].min())

@@ -31,6 +31,8 @@ _SEARCH_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 300))
 """Shares of the distance that noise alone could cover. A drift may stop paths far sooner."""
 _MIDDLE_SHARES = np.array([0.16, 0.5, 0.84])
 """The median, and one standard deviation to each side if the law were Gaussian."""
+_KINK_CLEARANCE = 16 * float(np.spacing(1.0))
+"""Relative. A kink's place in a law's own coordinate comes from a few roundings."""
 
 
 class Starts:
@@ -54,6 +56,22 @@ class Starts:
 
     def state(self, v: Array) -> Array:
         return points(self.mapping, np.ascontiguousarray(v))[0]
+
+    def clear_of_kinks(self, x: Array, v: Array, v0: Array) -> Array:
+        """The coordinates v of the ends x, kept on their own sides of the kinks.
+
+        A density jumps where the noise does. The law from v0 is read at v - v0, and rounding could
+        carry that across. As in `transition`, a kink belongs to the side above it.
+        """
+        kinks = np.concatenate([[-np.inf], self.kinks, [np.inf]])
+        rounding = np.abs(self.geometry.kinks) / points(self.mapping, self.kinks)[3]
+        sizes = np.pad(rounding + np.abs(self.kinks), 1)
+        # Any other mapping takes the log of a ratio, which rounds as 1 does.
+        shared = np.nan_to_num(np.abs(v0), posinf=0.0) + (self.mapping.kind != LINEAR)
+        below = np.searchsorted(self.geometry.kinks, x, side="right")
+        lowest = kinks[below] + _KINK_CLEARANCE * (sizes[below] + shared)
+        highest = kinks[below + 1] - _KINK_CLEARANCE * (sizes[below + 1] + shared)
+        return np.asarray(np.clip(v, lowest, highest))
 
     def limits(self, t0: float, duration: float, tol: float) -> tuple[float, float]:
         """Starts beyond these are so near a wall that they leave that they act as one start."""
