@@ -51,16 +51,26 @@ def piece_of(u: Any, knots: Sequence[Any], side: sp.Integer, key: Any = None) ->
 
 
 def tabulated(expression: sp.Expr) -> sp.Expr:
-    """With tables for each long `Piecewise` whose conditions compare one formula with numbers."""
-    long = [p for p in expression.atoms(sp.Piecewise) if len(p.args) > _MOST_PLAIN_PIECES]
-    return expression.xreplace({p: form for p in long if (form := _as_tables(p)) is not None})
+    """With tables for each long `Piecewise` whose conditions compare one formula with numbers.
+
+    The rows of a nested one cost as much as all their pieces together, so they are counted so.
+    """
+    forms = {}
+    for choice in sp.ordered(expression.atoms(sp.Piecewise)):
+        rows = choice.atoms(sp.Piecewise) - {choice}
+        if sum(len(row.args) for row in rows) > _MOST_PLAIN_PIECES:
+            forms |= {row: _as_tables(row, most_plain=0) for row in rows}
+        if len(choice.args) > _MOST_PLAIN_PIECES:
+            forms[choice] = _as_tables(choice, _MOST_PLAIN_PIECES)
+    return expression.xreplace({old: new for old, new in forms.items() if new is not None})
 
 
 def written_out(expression: sp.Basic) -> sp.Basic:
     return expression.xreplace({t: t.as_piecewise() for t in expression.atoms(StepFunction)})
 
 
-def _as_tables(choice: sp.Piecewise) -> sp.Expr | None:
+def _as_tables(choice: sp.Piecewise, most_plain: int) -> sp.Expr | None:
+    """A column of no more than `most_plain` values stays a `Piecewise`."""
     layout = _layout([condition for _, condition in choice.args])
     if layout is None:
         return None
@@ -83,17 +93,20 @@ def _as_tables(choice: sp.Piecewise) -> sp.Expr | None:
     }
     if all(len({*column} - {sp.nan}) == 1 for column in columns.values()):
         return None
-    return common * sp.Add(*(term * _table(u, knots, c, side) for term, c in columns.items()))
+    tables = {term: _table(u, knots, column, side, most_plain) for term, column in columns.items()}
+    return common * sp.Add(*(term * table for term, table in tables.items()))
 
 
-def _table(u: sp.Expr, knots: list[sp.Expr], values: list[sp.Expr], side: int) -> sp.Expr:
+def _table(
+    u: sp.Expr, knots: list[sp.Expr], values: list[sp.Expr], side: int, most_plain: int
+) -> sp.Expr:
     """With equal neighbours joined: sympy would join them itself, at a cost that is exponential."""
     if len(distinct := {*values} - {sp.nan}) == 1:
         return distinct.pop()
     steps = [k for k in range(len(knots)) if values[k] != values[k + 1]]
     kept = sp.Tuple(*(values[k] for k in steps), values[-1])
     table = StepFunction(u, sp.Tuple(*(knots[k] for k in steps)), kept, side)
-    return table if len(kept) > _MOST_PLAIN_PIECES else sp.Piecewise(*table.as_piecewise().args)
+    return table if len(kept) > most_plain else sp.Piecewise(*table.as_piecewise().args)
 
 
 def _terms(value: sp.Expr) -> dict[sp.Expr, sp.Expr]:
