@@ -1,12 +1,14 @@
 """The target's coefficients in the conservation form that the default solver marches."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
 
 from fpgen.codegen.near_ends import NearEnds
 from fpgen.codegen.scope import Scope
+from fpgen.codegen.weights import with_relative_weights
 from fpgen.symbolic.calculus import differentiate
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.frame import amplitude
@@ -52,12 +54,16 @@ def flux_formulas(
     state: sp.Symbol, drift: sp.Expr, noise: sp.Expr, lo: sp.Expr, hi: sp.Expr
 ) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     """The drift, the noise and the slope. The last refers to the others as DRIFT and NOISE."""
-    precise = NearEnds(state, lo, hi, BELOW, ABOVE)
+    near_ends = NearEnds(state, lo, hi, BELOW, ABOVE)
+
+    def precise(formula: sp.Expr) -> sp.Expr:
+        return near_ends(with_relative_weights(formula))
+
     slope = slope_formula().xreplace({_NOISE_GROWTH: log_slope(noise, state, precise)})
     return precise(drift), precise(noise), slope.xreplace({DRIFT: 0} if drift == 0 else {})
 
 
-def log_slope(node: sp.Expr, state: sp.Symbol, precise: NearEnds) -> sp.Expr:
+def log_slope(node: sp.Expr, state: sp.Symbol, precise: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
     """∂x log|node|, factor by factor, so that no product has to be formed."""
     if not node.has(state):
         return sp.S.Zero
@@ -71,4 +77,4 @@ def log_slope(node: sp.Expr, state: sp.Symbol, precise: NearEnds) -> sp.Expr:
         return precise(differentiate(node.args[0], state))
     if isinstance(node, sp.cosh):
         return precise(sp.tanh(node.args[0]) * differentiate(node.args[0], state))
-    return precise(differentiate(node, state)) / precise(node)
+    return precise(differentiate(node, state) / node)

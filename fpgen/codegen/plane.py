@@ -8,6 +8,7 @@ import sympy as sp
 from fpgen.codegen.near_ends import NearEnds
 from fpgen.codegen.printer import Listing
 from fpgen.codegen.scope import ArrayFunction, Scope
+from fpgen.codegen.weights import with_relative_weights
 from fpgen.symbolic.calculus import differentiate, switches
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.frame import amplitude
@@ -68,6 +69,7 @@ def _fokker_planck(model: Declaration, scope: Scope) -> Listing:
 
     def precise(formula: sp.Expr, k: int) -> sp.Expr:
         """Coordinate k's own walls come last, since precision matters most there."""
+        formula = with_relative_weights(formula)
         return rewrites[k](_precise_factors(formula, variables[k], rewrites[1 - k]))
 
     unknown, diffusion, divergence = _divergence_formulas()

@@ -8,6 +8,7 @@ from sympy.core.function import AppliedUndef
 from fpgen.codegen.nodes import Inversion, Quadrature, ScaledBesselI
 from fpgen.codegen.printer import numba_can_compile
 from fpgen.codegen.scope import PARAMETERS, ArrayFunction, Scope
+from fpgen.codegen.weights import with_relative_weights
 from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.names import TIME, sorted_symbols
 from fpgen.symbolic.recipe import Recipe, entries, symmetric_places
@@ -79,12 +80,20 @@ class NumericalParts:
         self._scope, self._parameters = scope, set(recipe.parameters)
         self._inverses = {inverse.name: inverse for inverse in recipe.implicit}
         self._names: dict[tuple[sp.Expr, sp.Symbol], sp.Symbol] = {}
+        self._done: dict[sp.Basic, sp.Basic] = {}
         self.helpers: dict[str, ArrayFunction] = {}
 
     def lowered(self, formula: sp.Expr) -> sp.Expr:
-        return _with_scaled_bessels(self._lowered(formula))
+        return with_relative_weights(_with_scaled_bessels(self._lowered(formula)))
 
     def _lowered(self, node: sp.Basic) -> sp.Basic:
+        """Once for each node: every piece of a table calls the same inverse, and sympy rebuilds
+        that inverse's whole integrand to list its symbols."""
+        if node not in self._done:
+            self._done[node] = self._lower(node)
+        return self._done[node]
+
+    def _lower(self, node: sp.Basic) -> sp.Basic:
         if not node.has(sp.Integral, AppliedUndef):
             return node
         if isinstance(node, sp.Integral):

@@ -10,6 +10,7 @@ from typing import Any
 import sympy as sp
 
 from fpgen.codegen.scope import Scope
+from fpgen.codegen.weights import with_relative_weights
 from fpgen.symbolic.arithmetic import substitute
 from fpgen.symbolic.calculus import differentiate
 from fpgen.symbolic.declaration import Declaration, Interval
@@ -47,7 +48,8 @@ def series_context(model: Declaration, scope: Scope) -> dict[str, Any]:
     for symbol in u:
         scope.variable(symbol, "coordinate")
     in_u = {old: new for change in changes for old, new in change.items()}
-    results = [_gathered(substitute(formula, in_u)) for formula in (*advection, *diffusion)]
+    formulas = map(with_relative_weights, (*advection, *diffusion))
+    results = [_gathered(substitute(formula, in_u)) for formula in formulas]
     return {"ratio_series": scope.array_function([*u, TIME], results)}
 
 

@@ -14,6 +14,7 @@ from fpgen.codegen.proposal import proposal_context
 from fpgen.codegen.ratio_series import series_context
 from fpgen.codegen.scope import Scope
 from fpgen.codegen.target import target_context
+from fpgen.codegen.weights import in_relative_weights
 from fpgen.errors import ModelError
 from fpgen.symbolic.declaration import Declaration
 from fpgen.symbolic.model import Diffusion
@@ -26,7 +27,8 @@ def render(target: Diffusion, proposal: Diffusion | None = None) -> str:
     for model in filter(None, (target, proposal)):
         _check_defined(model._declaration)
     pde = derive(target, proposal)
-    recipe, derivation, declaration = pde._recipe, pde._derivation, target._declaration
+    recipe, derivation = pde._recipe, pde._derivation
+    declaration = in_relative_weights(target._declaration)
     if proposal is not None and not recipe.has_density:
         raise ModelError(
             "The proposal's transition density cannot be derived, because no change of each "

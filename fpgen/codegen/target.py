@@ -5,6 +5,7 @@ from typing import Any
 import sympy as sp
 
 from fpgen.codegen.scope import Scope
+from fpgen.codegen.weights import with_relative_weights
 from fpgen.symbolic.brackets import has_density
 from fpgen.symbolic.calculus import differentiate, switches
 from fpgen.symbolic.declaration import Declaration, one_or_all
@@ -22,6 +23,7 @@ def target_context(model: Declaration, scope: Scope) -> dict[str, Any]:
     if motion:
         coefficients, ends = sp.Tuple(*coefficients, *ends), [-sp.oo, sp.oo]
     kinks = switches(coefficients)
+    covariance = [with_relative_weights(tidy(entry)) for entry in model.covariance]
     return {
         "dimension": len(states),
         "state": one_or_all([state.name for state in states]),
@@ -36,14 +38,15 @@ def target_context(model: Declaration, scope: Scope) -> dict[str, Any]:
         "time_switches": scope.array_function(
             [TIME], [kink for kink in kinks if kink.has(TIME) and not kink.has(*states)]
         ),
-        "drift_and_covariance": scope.array_function(
-            [*states, TIME], [*model.drift, *map(tidy, model.covariance)]
-        ),
+        "drift_and_covariance": scope.array_function([*states, TIME], [*model.drift, *covariance]),
     }
 
 
 def _motion_context(ends: list[sp.Expr], scope: Scope) -> dict[str, Any]:
-    speeds = [differentiate(end, TIME) if end.has(TIME) else sp.S.Zero for end in ends]
+    speeds = [
+        with_relative_weights(differentiate(end, TIME)) if end.has(TIME) else sp.S.Zero
+        for end in ends
+    ]
     return {
         "walls_at": scope.array_function([TIME], ends),
         "kernel": scope.listing(map(scope.renamed, [*ends, *speeds]), {}),
