@@ -55,7 +55,7 @@ def tabulated(expression: sp.Expr) -> sp.Expr:
 
     The rows of a nested one cost as much as all their pieces together, so they are counted so.
     """
-    forms = {}
+    forms: dict[sp.Expr, sp.Expr | None] = {}
     for choice in sp.ordered(expression.atoms(sp.Piecewise)):
         rows = choice.atoms(sp.Piecewise) - {choice}
         if sum(len(row.args) for row in rows) > _MOST_PLAIN_PIECES:
