@@ -5,6 +5,8 @@ steps. It is stored as the log density of u = log(t − t0), so that the integra
 any other law serve it too. Below the depth that was solved it goes on in its asymptotic form:
 
     early, c − b/t − (3/2)·log t;    late, c − λt − α·log t.
+
+Those tails complete the integrals, and suggest how deep to solve. They are no log density to trust.
 """
 
 import functools
@@ -65,6 +67,9 @@ class PassageCurve:
         edges, logs = _between_steps(flows, usable)
         self.solved = edges, logs
         """The part that comes from the march: edges in u, and the log density on their nodes."""
+        self.first = math.exp(edges[0])
+        """The earliest time that comes from the march."""
+        self.peak = float(flows.logs.max())
         early, late = _early(edges, logs), _late(edges, logs, math.log(duration), decay)
         self._interpolant = interpolant_of(
             np.concatenate([early[0][:-1], edges, late[0][1:]]),

@@ -1,6 +1,7 @@
 """From a model and a start to the problem that the march is given."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +23,13 @@ _CONSTANT = 1e-11
 
 
 def pose(
-    model: LineModel, x0: float, t0: float, until: float | None, tol: float, subject: str
+    model: LineModel,
+    x0: float,
+    t0: float,
+    until: float | None,
+    tol: float,
+    fall: float,
+    subject: str,
 ) -> tuple[PassageProblem, float, Endings | None]:
     """Also the shortest time over which the flow changes, and the model's own exact endings."""
     last = duration = math.inf if until is None else until - t0
@@ -32,23 +39,26 @@ def pose(
     geometry = model.geometry(t0, t0 + (1.0 if until is None else last))
     walls = [side for side in (0, 1) if geometry.walls[side].kind == "absorbing"]
     _check_start(model, geometry, x0, walls)
-    line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol)
+    line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol, fall)
+    problem = PassageProblem(line, walls, geometry, duration, last, None, fall)
     if model.time_dependent:
-        return PassageProblem(line, walls, geometry, duration, last, None), horizon, None
+        return problem, horizon, None
     try:
         own = exact = _checked(endings(model, geometry, line.mapping), tol, subject)
     except AccuracyError:
         if until is None:
             raise
-        return PassageProblem(line, walls, geometry, duration, last, None), horizon, None
+        return problem, horizon, None
     line = _unbounded_where_constant(line)
-    if own.no_return != (None, None) and not np.isfinite(line.constant_beyond).any():
+    # The few paths that do come back make the far tail, so a deeper solution must keep them all.
+    may_drop = fall <= PROMISED_FALL and own.no_return != (None, None)
+    if may_drop and not np.isfinite(line.constant_beyond).any():
         # A wall takes away the paths that have gone for good, which no mesh could follow for ever.
         model = FramedModel(model, t0, own.no_return)
         geometry = model.geometry(t0, t0 + 1.0)
-        line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol)
+        line, horizon = _line_problem(model, geometry, x0, t0, last, walls, tol, fall)
         exact = endings(model, geometry, line.mapping)
-    return PassageProblem(line, walls, geometry, duration, last, exact), horizon, own
+    return replace(problem, line=line, geometry=geometry, exact=exact), horizon, own
 
 
 def _line_problem(
@@ -59,13 +69,14 @@ def _line_problem(
     duration: float,
     walls: list[int],
     tol: float,
+    fall: float,
 ) -> tuple[LineProblem, float]:
     horizon = min(1.0, duration)
     # A start on a wall leaves it in a time that is set by the other wall's distance.
     for _ in range(2 if x0 in model.domain else 1):
         mapping = model.mapping_from(geometry, x0, t0, horizon, tol)
         line = model.problem(geometry, mapping, t0, horizon)
-        horizon = min(_arrival(line, side, duration) for side in walls)
+        horizon = min(_arrival(line, side, duration, fall) for side in walls)
     return line, horizon * (_AFTER_JUMPS if geometry.jumps else 1.0)
 
 
@@ -94,7 +105,7 @@ def _check_start(model: LineModel, geometry: LineGeometry, x0: float, walls: lis
         )
 
 
-def _arrival(line: LineProblem, side: int, duration: float) -> float:
+def _arrival(line: LineProblem, side: int, duration: float, fall: float) -> float:
     """Roughly when the flow into a wall becomes large enough to be promised."""
     v = DEPTHS[abs(line.reach[side]) >= DEPTHS]
     v = np.concatenate([[0.0], np.geomspace(1e-3, 0.2, 6), v[1:]])
@@ -102,7 +113,7 @@ def _arrival(line: LineProblem, side: int, duration: float) -> float:
     a, q = probe(line, (2 * side - 1) * v, clock)[:2]
     rates = np.array([(2 * a) ** -0.5, 1 / np.maximum(a * np.abs(q), a)])
     distance, swept = ((rates[:, 1:] + rates[:, :-1]) / 2 * np.diff(v)).sum(axis=1).tolist()
-    return min(distance**2 / (2 * PROMISED_FALL), swept / 2, duration)
+    return min(distance**2 / (2 * fall), swept / 2, duration)
 
 
 def _unbounded_where_constant(line: LineProblem) -> LineProblem:

@@ -16,24 +16,25 @@ import numpy as np
 from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.line.geometry import LineGeometry
 from fpgen.runtime.line.march.driver import Status
-from fpgen.runtime.line.march.mesh import Mesh
+from fpgen.runtime.line.march.mesh import RATE, Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
 from fpgen.runtime.line.march.run import LineSolution, Marcher, MarchFailed, after_stranding
 from fpgen.runtime.line.passage.curve import Flows, PassageCurve
 from fpgen.runtime.line.steady.endings import Endings
 
 PROMISED_FALL = 30.0
-"""The log density is within the tolerance down to this many e-folds below its wall's peak."""
+"""The first solution holds each density down to this many e-folds below its peak."""
 LONGEST = 1e290
 """Floats hold the steps of a march, and the tail after it, up to this time."""
 
 
 class PursuitControl(NamedTuple):
-    spare_fall: float = 7.0  # steps this far below the promise still help to interpolate
+    spare_fall: float = 7 / 30  # of the fall: steps this far below it still help to interpolate
     least_mass: float = 1e-3  # of the tolerance: a flow that carries more in an e-fold is kept
     ageing: float = 8.0  # the factor in age between two looks at whether the march may stop
     settling: float = 1e-2  # of the age: with fixed coefficients, nothing changes much faster
     flatness: float = 10.0  # tolerances by which a settled flow may stray from one exponential
+    lingering: float = 0.1  # e-folds in the age, by which part of a settled law may lag its decay
     closeness: float = 100.0  # tolerances by which the curves may miss the exact probabilities
     at_rest: float = 0.02  # of its width, by which the range of a law in a well may still shift
 
@@ -60,6 +61,8 @@ class PassageProblem:
     """How far to march: the duration, or a little less if the walls close."""
     exact: Endings | None
     """Of all time, if the model does not depend on it."""
+    fall: float
+    """How many e-folds below its peak each density is wanted."""
 
 
 @dataclass(frozen=True)
@@ -102,34 +105,49 @@ def pursue(problem: PassageProblem, effort: LineEffort, horizon: float) -> Pursu
             if problem.exact is None or goal == length:
                 continue
             trace = np.vstack(rows)
-            for decay in _late_tails(effort, marcher, trace):
-                if _is_whole(problem.exact, effort, trace, decay):
+            for decay in _late_tails(problem.fall, effort, marcher, trace):
+                if _is_whole(problem.exact, problem.fall, effort, trace, decay):
                     return _result(problem, marcher, rows, PursuitEnd.FINISHED, decay)
             if np.isinf(trace[-1, 2:]).all() and _is_at_rest(before, marcher.mesh):
                 return _result(problem, marcher, rows, PursuitEnd.AT_REST)
     return _result(problem, marcher, rows, PursuitEnd.ARRIVED)
 
 
-def _late_tails(effort: LineEffort, marcher: Marcher, trace: Array) -> Iterator[float | None]:
+def mass_after_the_end(problem: PassageProblem, pursuit: Pursuit) -> float:
+    """What the late tails of a FINISHED pursuit hold after the duration."""
+    curves = _curves(pursuit.flows, problem.fall, pursuit.final.effort, math.inf, pursuit.decay)
+    end = np.array([problem.duration])
+    return sum(float(c.mass_after(end)[0]) for side in problem.walls if (c := curves[side]))
+
+
+def _late_tails(
+    fall: float, effort: LineEffort, marcher: Marcher, trace: Array
+) -> Iterator[float | None]:
     """How the flows could go on: by None if they are negligible, or at a settled rate of decay."""
     ages, logs = trace[:, 1], trace[:, 2:]
-    is_promised = logs[-1] > logs.max(axis=0) - PROMISED_FALL - 1
+    is_promised = logs[-1] > logs.max(axis=0) - fall - 1
     if not is_promised.any() and np.isfinite(logs).any():
         yield None
     recent = slice(min(int(np.searchsorted(ages, ages[-1] / 2)), ages.size - 3), None)
     live = logs[recent, is_promised | (logs[-1] == logs[-1].max())]
     if np.isfinite(live).all():
         allowed = _CONTROL.flatness * effort.tolerance * np.maximum(np.abs(live[-1]), 1)
-        decay = math.exp(np.logaddexp.reduce(logs[-1]) - marcher.solution().log_mass)
-        if decay > 0 and (np.ptp(live + decay * ages[recent, None], axis=0) < allowed).all():
+        law = marcher.solution()
+        decay = math.exp(np.logaddexp.reduce(logs[-1]) - law.log_mass)
+        is_flat = (np.ptp(live + decay * ages[recent, None], axis=0) < allowed).all()
+        # Mass that lingers in a remote well shows in no flow yet, but it will take the tail over.
+        slowest = marcher.mesh.fields[RATE].ravel()[law.nodes[1] < effort.depth].max(initial=-decay)
+        if decay > 0 and is_flat and (slowest + decay) * ages[-1] < _CONTROL.lingering:
             yield decay
 
 
-def _is_whole(exact: Endings, effort: LineEffort, trace: Array, decay: float | None) -> bool:
+def _is_whole(
+    exact: Endings, fall: float, effort: LineEffort, trace: Array, decay: float | None
+) -> bool:
     """The check is of all time, even if a shorter one is wanted."""
-    curves, closeness = _curves(_flows(trace), effort, math.inf, decay), _CONTROL.closeness
+    curves, closeness = _curves(_flows(trace), fall, effort, math.inf, decay), _CONTROL.closeness
     for curve, log_chance, mean in zip(curves, exact.log_chances, exact.means, strict=True):
-        if log_chance < min(PROMISED_FALL - effort.depth, math.log(effort.tolerance)):
+        if log_chance < min(fall - effort.depth, math.log(effort.tolerance)):
             continue  # such a wall is not resolved at this depth, and holds no mass that counts
         if curve is None:
             return False
@@ -158,7 +176,8 @@ def _result(
     decay: float | None = None,
 ) -> Pursuit:
     final, flows = marcher.solution(), _flows(np.vstack(rows))
-    return Pursuit(flows, _curves(flows, final.effort, problem.duration, decay), final, stop, decay)
+    curves = _curves(flows, problem.fall, final.effort, problem.duration, decay)
+    return Pursuit(flows, curves, final, stop, decay)
 
 
 def _flows(trace: Array) -> list[Flows]:
@@ -168,21 +187,22 @@ def _flows(trace: Array) -> list[Flows]:
 
 
 def _curves(
-    flows: list[Flows], effort: LineEffort, duration: float, decay: float | None
+    flows: list[Flows], fall: float, effort: LineEffort, duration: float, decay: float | None
 ) -> list[PassageCurve | None]:
-    masks = [_usable(each, effort, decay) for each in flows]
+    masks = [_usable(each, fall, effort, decay) for each in flows]
     return [
         PassageCurve(each, usable, duration, decay) if usable.sum() > 1 else None
         for each, usable in zip(flows, masks, strict=True)
     ]
 
 
-def _usable(flows: Flows, effort: LineEffort, decay: float | None) -> Mask:
+def _usable(flows: Flows, fall: float, effort: LineEffort, decay: float | None) -> Mask:
     masses = flows.logs + np.log(flows.elapsed)
-    floor = flows.logs.max() - PROMISED_FALL - _CONTROL.spare_fall
+    spare = _CONTROL.spare_fall * fall
+    floor = flows.logs.max() - fall - spare
     least = masses.max() + math.log(_CONTROL.least_mass * effort.tolerance)
     usable = (flows.logs > floor) | (masses > least)
     if decay and flows.logs[-1] - math.log(decay) > least:
         # A leak may be far below the promise, and still hold much of the mass.
-        usable |= flows.logs > flows.logs[-1] - _CONTROL.spare_fall
+        usable |= flows.logs > flows.logs[-1] - spare
     return np.asarray(usable)

@@ -14,7 +14,6 @@ from fpgen.runtime.line.panels import nodes_of
 from fpgen.runtime.line.passage.curve import Flows, PassageCurve
 from fpgen.runtime.line.passage.pursuit import (
     LONGEST,
-    PROMISED_FALL,
     PassageProblem,
     Pursuit,
     PursuitEnd,
@@ -26,9 +25,9 @@ from fpgen.runtime.line.solution import REMOTE_DEPTH, TIGHTEST
 class PassageControl(NamedTuple):
     """Depths are in e-folds of mass."""
 
-    margin: float = 5.0  # the layer that sets a flow lies deeper than the mass that it carries
-    first_depth: float = 39.0  # enough for a wall that takes a tenth of the paths
-    eager_depth: float = 65.0  # a wall that needs more is solved only when it is asked about
+    margin: float = 1 / 6  # of the fall: the layer that sets a flow lies deeper than its mass
+    first_rarity: float = 4.0  # enough for a wall that takes a tenth of the paths
+    eager_rarity: float = 30.0  # a wall that is rarer is solved only when it is asked about
     depth_slack: float = 4.0  # a march that is this much too shallow still serves for comparison
     first_tolerance: float = 0.2  # of tol
     loosest: float = 1e-4  # with longer steps, the estimates of error mean little
@@ -56,8 +55,11 @@ def solve_passage(
     """The walls in `wanted` are resolved however unlikely they are."""
     walls = problem.walls
     chances = problem.exact.log_chances if problem.exact else [0.0, 0.0]
-    guesses = {side: PROMISED_FALL + _CONTROL.margin - chances[side] for side in walls}
-    depth = max(_CONTROL.first_depth, *(guesses[side] for side in _affordable(guesses, wanted)))
+    guesses = {side: _held(problem.fall) - chances[side] for side in walls}
+    depth = max(
+        _held(problem.fall) + _CONTROL.first_rarity,
+        *(guesses[side] for side in _affordable(guesses, wanted, problem.fall)),
+    )
     tolerance = min(_CONTROL.first_tolerance * tol, _CONTROL.loosest)
     previous, reached, reason = None, math.inf, "rounding errors are larger than that"
     for _ in range(_CONTROL.most_marches):
@@ -70,8 +72,8 @@ def solve_passage(
             if failure.hopeless:
                 break
             continue
-        needs = {side: _depth_for(current, side) for side in walls}
-        resolved = _affordable(needs, wanted)
+        needs = {side: _depth_for(current, side, problem.fall) for side in walls}
+        resolved = _affordable(needs, wanted, problem.fall)
         need = max((needs[side] for side in resolved), default=depth)
         if current.stop is PursuitEnd.AT_REST and _misses_mass(problem, current, tol):
             need = _depth_of_well(problem, horizon, depth, subject)
@@ -86,7 +88,8 @@ def solve_passage(
                 return PassageSolution(current, resolved, error)
             reached, reason = min(reached, error), "finer solutions do not agree that closely"
             tightening = min(max(tightening, error / tol), 100.0)
-        horizon = min([horizon, *(_shortest_time(current.flows[side]) for side in resolved)])
+        times = (_shortest_time(current.flows[side], problem.fall) for side in resolved)
+        horizon = min([horizon, *times])
         previous, depth, tolerance = current, max(depth, need), tolerance / tightening
     advice = (
         f"It reached {reached:.1e}: pass a tol above that." if reached < 1 else "Try a larger tol."
@@ -96,10 +99,15 @@ def solve_passage(
     )
 
 
-def _affordable(depths: dict[int, float], wanted: Collection[int]) -> tuple[int, ...]:
+def _held(fall: float) -> float:
+    """The depth that holds this fall of a flow which takes all of the paths."""
+    return fall * (1 + _CONTROL.margin)
+
+
+def _affordable(depths: dict[int, float], wanted: Collection[int], fall: float) -> tuple[int, ...]:
     """With the likeliest wall if it has been seen at all, since it may hold all of the mass."""
     least = min(depths.values())
-    limit = max(_CONTROL.eager_depth, least if least < math.inf else 0.0)
+    limit = max(_held(fall) + _CONTROL.eager_rarity, least if least < math.inf else 0.0)
     return tuple(side for side, depth in depths.items() if side in wanted or depth <= limit)
 
 
@@ -118,10 +126,10 @@ def _depth_of_well(problem: PassageProblem, horizon: float, depth: float, subjec
             f"{subject} takes a mean time of e^{log_time:.0f}, which no float can hold, so only "
             "its probability is known. Pass until, or a nearer level."
         )
-    return max(PROMISED_FALL + _CONTROL.margin + log_time - math.log(horizon), 1.5 * depth)
+    return max(_held(problem.fall) + log_time - math.log(horizon), 1.5 * depth)
 
 
-def _depth_for(pursuit: Pursuit, side: int) -> float:
+def _depth_for(pursuit: Pursuit, side: int, fall: float) -> float:
     """The depth at which a march holds all that is promised of this wall's density."""
     flows, depth = pursuit.flows[side], pursuit.final.effort.depth
     if pursuit.curves[side] is None:
@@ -129,18 +137,18 @@ def _depth_for(pursuit: Pursuit, side: int) -> float:
     peak = float(flows.logs.max())
     # A flow makes a mass over the time that it takes to rise.
     rise = float(flows.elapsed[np.argmax(flows.logs > peak - 1)])
-    need = PROMISED_FALL + _CONTROL.margin - peak - math.log(rise)
+    need = _held(fall) - peak - math.log(rise)
     if pursuit.decay and flows.logs[-1] > math.log(pursuit.decay * pursuit.final.effort.tolerance):
-        need = max(need, 2 * _CONTROL.margin - float(flows.logs[-1]) - math.log(rise))
-    unseen = float(flows.logs[-1]) - (peak - PROMISED_FALL)
+        need = max(need, 2 * _CONTROL.margin * fall - float(flows.logs[-1]) - math.log(rise))
+    unseen = float(flows.logs[-1]) - (peak - fall)
     if pursuit.stop is PursuitEnd.EXHAUSTED and unseen > 0:
         return max(need, depth + unseen + _CONTROL.depth_slack)
     return need
 
 
-def _shortest_time(flows: Flows) -> float:
+def _shortest_time(flows: Flows, fall: float) -> float:
     """In which the log of the flow changes by its own size, where it is promised."""
-    promised = (flows.logs[1:] > flows.logs.max() - PROMISED_FALL) & (flows.begins[1:] == 0)
+    promised = (flows.logs[1:] > flows.logs.max() - fall) & (flows.begins[1:] == 0)
     after, before = flows.logs[1:][promised], flows.logs[:-1][promised]
     paces = np.abs(after - before) / np.maximum(np.abs(after), 1) / np.diff(flows.ages)[promised]
     return 1 / float(paces[np.isfinite(paces)].max(initial=1e-300))
@@ -180,7 +188,7 @@ def _difference(
     jumps = np.array([problem.line.t0, *problem.geometry.jumps]) - problem.line.t0
     ages = t - jumps[np.searchsorted(jumps, t) - 1]
     logs = new.logpdf(t)
-    promised = (logs > logs.max() - PROMISED_FALL) & (ages > _CONTROL.after_a_jump * horizon)
+    promised = (logs > logs.max() - problem.fall) & (ages > _CONTROL.after_a_jump * horizon)
     t, logs = t[promised], logs[promised]
     errors = [
         np.max(np.abs(logs - old.logpdf(t)) / np.maximum(np.abs(logs), 1)),
