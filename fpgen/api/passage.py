@@ -69,13 +69,15 @@ class Passage:
         return self._solved.diagnostics
 
     def logpdf(self, t: ArrayLike, wall: str | None = None) -> Any:
-        """The log of `pdf`. It stays finite where that underflows."""
+        """The log of `pdf`. It keeps its accuracy far into both tails, and raises beyond them."""
         return self._solved.logpdf(self._elapsed(t), _side_of(wall))[()]
 
     def pdf(self, t: ArrayLike, wall: str | None = None) -> Any:
-        """The density of ending at that wall at `t`. It is 0 before `t0` and after `until`."""
-        with np.errstate(under="ignore"):
-            return np.exp(self.logpdf(t, wall))
+        """The density of ending at that wall at `t`. It is 0 before `t0` and after `until`.
+
+        Below exp(-30) of its peak, its error is absolute. Use `logpdf` there.
+        """
+        return self._solved.pdf(self._elapsed(t), _side_of(wall))[()]
 
     def cdf(self, t: ArrayLike, wall: str | None = None) -> Any:
         """The probability of having ended at that wall by `t`, or by `until` if that is sooner."""
