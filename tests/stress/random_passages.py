@@ -231,9 +231,9 @@ def disguised_brownian(rng):
         for side, wall in enumerate(WALLS):
             known = between_two_levels(times, gaps[side], sum(gaps), (2 * side - 1) * m)
             known -= np.log(case.time)
-            found = passage.logpdf(times * case.time, wall)
-            misses.append(relative(found, known)[known > known.max() - 30].max())
-            misses.append(0 if np.isfinite(found).all() else np.inf)
+            asked = known > known.max() - 700
+            found = passage.logpdf(times[asked] * case.time, wall)
+            misses.append(relative(found, known[asked]).max())
         return np.max(misses) / TOL
 
     return case, miss
