@@ -26,6 +26,9 @@ from fpgen.runtime.line.march.problem import (
 
 MODE_SLACK = 3.0
 """The highest modes that a panel keeps are about this much larger than its error."""
+MOST_GRADING = 10.0
+"""Of a panel's length to its neighbour's. A front that spreads into a much longer panel hardly
+shows in its modes, and its mass is misplaced by that length."""
 
 
 class JoinControl(NamedTuple):
@@ -226,6 +229,10 @@ def _can_join(problem: LineProblem, mesh: Mesh, levels: Levels, k: int) -> bool:
     if is_kink(problem, mesh.edges[k + 1]):
         return False
     left, right = mesh.edges[k + 1] - mesh.edges[k], mesh.edges[k + 2] - mesh.edges[k + 1]
+    for beside in (k - 1, k + 2):
+        is_panel = 0 <= beside < mesh.edges.size - 1
+        if is_panel and left + right > MOST_GRADING * (mesh.edges[beside + 1] - mesh.edges[beside]):
+            return False
     weights, joined = np.empty(SIZE), np.zeros(SIZE)
     for i in range(SIZE):
         offset = 0.5 * (left + right) * (1.0 + NODES[i])
