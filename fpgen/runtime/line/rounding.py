@@ -7,11 +7,13 @@ side is stretched over the whole line, by moving the point g(x) to x:
 
 That keeps each piece's mass, and moves only what lies within a few β of the cut. A jump, a pole or
 a zero becomes a normal tail. At a jump the mean is kept too, and the error is of order β³. Where
-the density goes like a power p of the distance, it is of order β^(2 + p).
+the density goes like a power p of the distance, it is of order β^(2 + p). There β is measured
+against the start's own spread, or against the distance that the noise covers if that is shorter.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -98,8 +100,15 @@ class Rounded(Distribution):
     """What a distribution has on one stretch, scaled to a mass of one."""
 
     def __init__(
-        self, start: Distribution, knots: list[float], domain: tuple[float, float], tolerance: float
+        self,
+        start: Distribution,
+        knots: list[float],
+        domain: tuple[float, float],
+        tolerance: float,
+        diffused: Callable[[float], float],
     ) -> None:
+        """`diffused` gives the standard deviation that the noise adds to a start at some state."""
+        self._diffused = diffused
         self._start, self._knots = start, np.array(knots)
         self.mass = mass_between(start, knots[0], knots[-1])
         self._beyond = float(start.cdf(knots[0])), float(start.sf(knots[-1]))
@@ -145,6 +154,7 @@ class Rounded(Distribution):
             return None
         index = int(np.searchsorted(places, place))
         room = float(np.diff(places[index - 1 : index + 2]).min()) / _ROUNDING.room
+        spread = min(spread, self._diffused(place))
         nearest = min(max(_ROUNDING.nearest * abs(place), 1e-12 * spread), room / 32)
         x = place + inward * nearest * np.array([1.0, 4.0])
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.hidden.prior import check_prior, prior_density
 from fpgen.runtime.line.interpolant import cells_of, log_density
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
-from fpgen.runtime.line.mapping import coordinates, mapping_at, points
+from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, points
 from fpgen.runtime.line.march.fitting import fitted_mesh
 from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem
@@ -22,12 +22,19 @@ from fpgen.runtime.line.march.run import LineSolution, MarchFailed
 from fpgen.runtime.line.model import LineModel
 from fpgen.runtime.line.rounding import Rounded, mass_between, stretches_of
 from fpgen.runtime.line.solution import PROMISED_DEPTH, solve
+from fpgen.runtime.line.spikes import (
+    AGAINST_A_WALL,
+    MASS_SLACK,
+    edges_around_spikes,
+    is_against_a_wall,
+)
 from fpgen.runtime.line.steady.tabulation import solution_of, tabulated
 from fpgen.runtime.line.tails import Tail
 from fpgen.runtime.line.transition import MARCH
 
-_MASS_SLACK = 30.0
-"""A mesh whose mass is off by more tolerances than this has missed a part of the start."""
+_TOO_SHARP = "has a spike, a pole or an edge that is too sharp to resolve"
+_LOOSE = 1e-5
+"""About the tolerance of the second march, at the largest tol that makes any difference."""
 _DEEPEST_START = 600.0
 """A distribution's quantiles are known down to the smallest float, which is e^-745."""
 
@@ -85,28 +92,59 @@ class SpreadTransition(InterpolatedLaw):
             laws[0] if len(laws) == 1 else _mixture(laws, np.divide(masses, sum(masses)), self.tol)
         )
 
+    def _diffused(self, mapping: CoordinateMap, x: float) -> float:
+        v, middle = coordinates(mapping, np.array([x]))[0], self._t0 + self._duration / 2
+        return abs(self.model.coefficients(mapping, v, middle)[3, 0]) * math.sqrt(self._duration)
+
     def _first_mesh(
         self, prior: Distribution, knots: list[float], problem: LineProblem, effort: LineEffort
     ) -> Mesh:
-        rounded = Rounded(prior, knots, self.model.domain, effort.tolerance)
+        diffused = functools.partial(self._diffused, problem.mapping)
+        rounded = Rounded(prior, knots, self.model.domain, effort.tolerance, diffused)
         density, edges, attached = prior_density(rounded, problem, effort, self._duration)
-        slack, x = _MASS_SLACK * effort.tolerance, rounded.joints
+        slack, x = MASS_SLACK * effort.tolerance, rounded.joints
         if isinstance(prior, _FreePart):
             x = np.append(x, prior.joints)
-            slack += _MASS_SLACK * self._start.diagnostics.error
-        joints = coordinates(problem.mapping, x[(x > self.model.lo) & (x < self.model.hi)])[0]
-        edges = np.union1d(edges, joints[(joints > edges[0]) & (joints < edges[-1])])
+            slack += MASS_SLACK * self._start.diagnostics.error
         clock = Clock(self._t0)
-        mesh, peak = fitted_mesh(problem, effort, density, edges, attached, clock)
-        cells = cells_of(finish(problem, effort, mesh, clock)[0])
-        log_mass = cells.log_scale + math.log(cells.cumulative[-1])
-        if not abs(peak + log_mass) < slack:
-            raise MarchFailed("the start distribution piles up too closely against a wall", False)
+
+        def fitted(x: Array) -> tuple[Mesh, float, float]:
+            """With edges at x. Also the log of its own mass, and of the share of the start's."""
+            v = coordinates(problem.mapping, x[(x > self.model.lo) & (x < self.model.hi)])[0]
+            joined = np.union1d(edges, v[(v > edges[0]) & (v < edges[-1])])
+            try:
+                mesh, peak = fitted_mesh(problem, effort, density, joined, attached, clock)
+            except MarchFailed:
+                if effort.tolerance >= _LOOSE:
+                    raise self._refusal(_TOO_SHARP) from None
+                # A larger tol is advised only if it would help. Otherwise this call refuses.
+                self._first_mesh(prior, knots, problem, effort._replace(tolerance=_LOOSE))
+                raise MarchFailed(f"the start distribution {_TOO_SHARP}", hopeless=True) from None
+            cells = cells_of(finish(problem, effort, mesh, clock)[0])
+            log_mass = cells.log_scale + math.log(cells.cumulative[-1])
+            return mesh, log_mass, peak + log_mass
+
+        mesh, log_mass, log_share = fitted(x)
+        if not abs(log_share) < slack and not isinstance(prior, _FreePart):
+            held = np.unique(np.clip(points(problem.mapping, mesh.edges)[0], knots[0], knots[-1]))
+            spikes = edges_around_spikes(prior, held, effort.tolerance * rounded.mass)
+            mesh, log_mass, log_share = fitted(np.append(x, spikes))
+        if not abs(log_share) < slack:
+            held = points(problem.mapping, mesh.edges)[0]
+            if is_against_a_wall(prior, self.model.domain, held, effort.tolerance):
+                raise MarchFailed(AGAINST_A_WALL, hopeless=False)
+            raise self._refusal("has a spike that no mesh finds, or a density whose mass is not 1")
         free = prior.mass if isinstance(prior, _FreePart) else 1.0
         total = free + self._start_atoms.sum()
         mesh.log[:] += math.log(free / total) - log_mass
         mesh.ends["atom"] = self._start_atoms / total
         return mesh
+
+    def _refusal(self, flaw: str) -> AccuracyError:
+        return AccuracyError(
+            f"The start distribution x0 {flaw}, so the law of {self.model.name} from it cannot be "
+            f"solved to tol={self.tol:g}. Pass it to paths, which only draws from it."
+        )
 
 
 def _mixture(laws: list[LineSolution], weights: Array, tol: float) -> LineSolution:

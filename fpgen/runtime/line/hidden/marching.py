@@ -23,6 +23,7 @@ from fpgen.runtime.line.march.problem import Clock, LineEffort, probe
 from fpgen.runtime.line.march.result import BULK_DEPTH, finish
 from fpgen.runtime.line.march.run import MarchFailed, march
 from fpgen.runtime.line.solution import TIGHTEST
+from fpgen.runtime.line.spikes import AGAINST_A_WALL, MASS_SLACK, is_against_a_wall
 
 _MOST_PASSES = 12
 """More than it takes to reach the tightest tolerance and the greatest depth."""
@@ -113,10 +114,12 @@ class _Filter:
                 np.zeros(2), *prior_density(self._start, self._problem, effort, self._shortest)
             )
             belief, mesh, log_mass = self._normalised(belief, effort, now)
-            if not abs(log_mass) < 30 * effort.tolerance:
-                raise MarchFailed(
-                    "the start distribution piles up too closely against a wall", False
-                )
+            if not abs(log_mass) < MASS_SLACK * effort.tolerance:
+                assert mesh is not None
+                held = points(self._problem.mapping, mesh.edges)[0]
+                if is_against_a_wall(self._start, self._model.domain, held, effort.tolerance):
+                    raise MarchFailed(AGAINST_A_WALL, hopeless=False)
+                raise MarchFailed("the start distribution has a spike that no mesh finds", True)
         for index, (t, code) in enumerate(zip(self._times, self._codes, strict=True)):
             if self._stuck or (belief is None and t == now):
                 terms[index] = self._at_states(code, np.array([self._start]))[0]

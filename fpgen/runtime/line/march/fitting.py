@@ -1,6 +1,7 @@
 """A mesh for a log density that is given as a function, for a march to go on from.
 
-Panels are halved until their two highest Legendre modes meet the error norm of `levels.py`.
+Panels are halved until their two highest Legendre modes meet the error norm of `levels.py`, and
+none is far longer than its neighbour.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.line.basis import NODES, NODES_TO_MODES, POINTS, POINTS_TO_NODES, SLOPE_AT_POINTS
-from fpgen.runtime.line.march.adaptation import MODE_SLACK
+from fpgen.runtime.line.march.adaptation import MODE_SLACK, MOST_GRADING
 from fpgen.runtime.line.march.levels import NORM, START_MARGIN, depth_unit, window_depth
 from fpgen.runtime.line.march.mesh import END, EXCESS, LOG, Mesh
 from fpgen.runtime.line.march.problem import Clock, LineEffort, LineProblem, probe
@@ -55,6 +56,8 @@ def fitted_mesh(
             np.abs(log @ NODES_TO_MODES[-2:].T).max(axis=1) > MODE_SLACK * effort.tolerance * slack
         )
         rough[[0, -1]] |= (log[[0, -1], [0, -1]] < -_DEEPEST_END * floor) | (rough.size < 2)
+        lengths = np.pad(np.diff(edges), 1, mode="edge")
+        rough |= lengths[1:-1] > MOST_GRADING * np.minimum(lengths[:-2], lengths[2:])
         if not rough.any():
             ends = np.zeros(2, END)
             ends["attached"] = attached & (edges[[0, -1]] == bounds)
