@@ -26,6 +26,10 @@ _FEATURE_SAMPLES = 12.0
 """Of a feature of the coefficients. The nodes are a little more, but crowd towards the edges."""
 _SHARPEST = 0.25
 """In standard deviations of a step. A narrower likelihood gets its own quadrature instead."""
+_SHARP_REACH = 6.0
+"""In standard deviations of a step: how far the steps to and from an observation are resolved."""
+_MILD_CONTRAST = 2.0
+"""A neighbour that is sharper by no more than this is left to the refinements, which is cheaper."""
 _STEEPEST = 6.0
 """The most standard deviations by which the data are expected to hold a step against the drift."""
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 4, 800
@@ -61,6 +65,11 @@ class Resolution(NamedTuple):
     """Into which a step is cut, over which the coefficients change by as much as their own size."""
 
     @property
+    def fineness(self) -> float:
+        """Of the elements at this level, relative to the first for the default tolerance."""
+        return self.density * math.prod(self.refinements)
+
+    @property
     def is_deepest(self) -> bool:
         """Whether a likelihood that underflows here will do so at every later level."""
         return self.floor == _LEAST_FLOOR
@@ -93,7 +102,7 @@ def filter_mesh(paths: HiddenPaths, resolution: Resolution, pointwise: bool) -> 
     scales = _Scales(around, window, marks)
     step = np.sqrt(2 * scales.a * np.median(around.durations))
     shortest = scales.spread(around.durations.min())
-    seen = np.maximum(_likelihood_widths(around, scales.v), _SHARPEST * shortest)
+    seen = np.maximum(_likelihood_widths(around, scales.v, shortest), _SHARPEST * shortest)
     # The steady state of a Kalman filter, for the prediction and the likelihood to come.
     precision = scales.curvature + 1 / seen**2 + 2 / (seen * step)
     density = np.hypot(np.sqrt(precision) / _WIDTHS, scales.tilt(np.median(around.durations)))
@@ -180,13 +189,23 @@ class _Scales:
         return Elements(self._mapping, edges, self._window.walled, knots)
 
 
-def _likelihood_widths(around: Surroundings, v: Array) -> Array:
-    """In v, of the sharpest observations that lie near each point."""
+def _likelihood_widths(around: Surroundings, v: Array, step: Array) -> Array:
+    """In v, of the sharpest observations that lie near each point.
+
+    `step` is the standard deviation of the shortest step. A sharp observation makes the law narrow
+    for some steps around it, however vague those are whose values happen to lie beside its own.
+    """
     centre, width = around.peaks[:2]
     if not centre.size:
         return np.full(v.size, np.inf)
     order = np.argsort(centre)
+    centre = centre[order]
     groups = np.unique(np.linspace(0, centre.size - 1, _WIDTH_GROUPS).astype(int))
     x, _, _, jacobian = points(around.mapping, v)
     least = np.minimum.reduceat(width[order], groups)
-    return np.interp(x, centre[order][groups], least) / jacobian
+    first, last = centre[groups, None], np.maximum.reduceat(centre, groups)[:, None]
+    in_steps = _MILD_CONTRAST * least[:, None] / np.interp(first, x, step * jacobian)
+    # Only a step that is long enough gets this far, and its law is that much wider.
+    distance = np.abs(x - np.clip(x, first, last))
+    nearby = np.maximum(in_steps * step * jacobian, _SHARPEST * distance / _SHARP_REACH)
+    return np.minimum(np.interp(x, centre[groups], least), nearby.min(axis=0)) / jacobian

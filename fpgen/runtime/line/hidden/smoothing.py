@@ -33,6 +33,9 @@ from fpgen.runtime.line.hidden.window import Surroundings, Window
 
 _LEAST_SCALE = 1e-3
 """Where a path is all but certain, errors are judged against this share of its widest spread."""
+_LIKELIHOOD_WIDTHS = 5.0
+"""Standard deviations of a likelihood in one cell, at the first resolution. A quantile needs the
+density at each point, so the cells are shorter than those that only integrate it."""
 _DRAWING_TOL = 1e-4
 """The default of `paths`. No sample that fits in memory shows less."""
 
@@ -113,6 +116,7 @@ class _Pass:
 
     def __init__(self, paths: HiddenPaths, resolution: Resolution) -> None:
         self._paths, self.mesh = paths, filter_mesh(paths, resolution, pointwise=True)
+        self._likelihood_widths = _LIKELIHOOD_WIDTHS / resolution.fineness
         steps, times = Steps(paths, self.mesh, resolution, 2), paths.codes.shape[1]
         # The matrices are not kept, since a result may hold thousands of series.
         self._rates = [steps.rates_after(time) for time in range(times)]
@@ -146,7 +150,7 @@ class _Pass:
         future, on_walls = self._futures[time], self._futures[time, [0, -1]] * self.mesh.walled
         if codes[0] == GAP:
             return Weight(mesh.edges, functools.partial(mesh.evaluate, future), on_walls)
-        logs, _, cover = resolve(mesh, evidence, codes)
+        logs, _, cover = resolve(mesh, evidence, codes, self._likelihood_widths)
         walls, states = mesh.wall_states()
         wall_logs = evidence.log_likelihood(codes, states[:, None])[0]
         top = max(each.max(initial=-np.inf) for each in (logs, cover.logs, wall_logs))

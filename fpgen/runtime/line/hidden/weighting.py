@@ -15,8 +15,10 @@ from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.hidden.elements import TO_MODES, WEIGHTS, Elements, nodes_between
 from fpgen.runtime.line.hidden.evidence import Evidence, PathsUnsolved
 
-_BEND = 8.0
-"""The second Legendre mode of log g on a cell that holds ten standard deviations."""
+_QUADRATURE_WIDTHS = 10.0
+"""The standard deviations of g that a cell can integrate."""
+_BEND = 0.08
+"""The second Legendre mode of log g, over the square of the standard deviations in the cell."""
 _ROUGH = 1e-5
 """Highest modes of log g above this show a kink. The quadrature's error is far smaller."""
 _NEGLIGIBLE = 120.0
@@ -86,8 +88,14 @@ def start_weights(mesh: Elements, prior: Distribution) -> Array:
     return weights
 
 
-def resolve(mesh: Elements, evidence: Evidence, codes: Indices) -> tuple[Array, Mask, Cover]:
-    """log g on `[row, element, node]`, the elements too rough for that, and their cells."""
+def resolve(
+    mesh: Elements, evidence: Evidence, codes: Indices, most_widths: float = _QUADRATURE_WIDTHS
+) -> tuple[Array, Mask, Cover]:
+    """log g on `[row, element, node]`, the elements too rough for that, and their cells.
+
+    No cell holds more than `most_widths` standard deviations of g.
+    """
+    most_bend = _BEND * most_widths**2
     logs = evidence.log_likelihood(codes, mesh.states(mesh.nodes.ravel())[:3, None])
     logs = logs.reshape(codes.size, mesh.count, -1)
     tops = logs.max(axis=(1, 2))
@@ -98,13 +106,15 @@ def resolve(mesh: Elements, evidence: Evidence, codes: Indices) -> tuple[Array, 
         with np.errstate(invalid="ignore"):
             bend, second, last = np.moveaxis(np.abs(logs @ _JUDGED_MODES), -1, 0)
             slack = np.exp(np.minimum(tops[rows] - highest, _NEGLIGIBLE) / 2)
-            rough = ~((bend < _BEND) & (second + last < _ROUGH * slack + 1e-13 * np.abs(highest)))
+            rough = ~(
+                (bend < most_bend) & (second + last < _ROUGH * slack + 1e-13 * np.abs(highest))
+            )
             # A parabola's top lies less than a fiftieth of its bend above the nearest node.
             rough &= highest + np.where(bend < np.inf, bend, 0) / 50 > tops[rows] - _NEGLIGIBLE
         if not evidence.is_smooth:
             left, right = mesh.states(lo)[0], mesh.states(hi)[0]
             unseen = (left <= centres[rows]) & (centres[rows] <= right)
-            rough |= unseen & (right - left > 10 * widths[rows])
+            rough |= unseen & (right - left > most_widths * widths[rows])
         return np.asarray(rough)
 
     is_rough = too_rough(np.arange(codes.size)[:, None], logs, mesh.edges[:-1], mesh.edges[1:])
