@@ -71,7 +71,7 @@ def test_parameters_that_break_a_model_are_refused_when_bound(
 
 
 def test_a_formula_that_overflows_far_away_is_not_refused():
-    steady = solver_of("1/2 - exp(x)/(1 + exp(x))", "1")().transition(0, 400)
+    steady = solver_of("-sinh(x/2)/cosh(x/2)/2", "1")().transition(0, 400)
     assert steady.pdf(0) == pytest.approx(0.25, rel=1e-6)  # the logistic distribution
 
 

@@ -283,8 +283,8 @@ def _failure(problem: LineProblem, mesh: Mesh, status: Status, clock: Clock) -> 
         Status.PAUSED: "it needs more steps than the limit",
         Status.STALLED: "the time step shrank to nothing",
         Status.TOO_FINE: "it needs more panels than the limit",
-        Status.OUT_OF_REACH: "it spreads to where a formula overflows, as exp(u)/(1 + exp(u)) "
-        "does although 1/(1 + exp(-u)) does not",
+        Status.OUT_OF_REACH: "it spreads to where a formula overflows, as sinh(u)/cosh(u) "
+        "does although tanh(u) does not",
     }
     where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
     return MarchFailed(f"{reasons[status]} ({where})", hopeless=status is not Status.STALLED)
