@@ -125,10 +125,10 @@ def mean_of_density(passage, wall):
     """None if the tail beyond e^-30 of the peak would count."""
     first, last = passage.icdf([1e-12, 1 - 1e-11], wall)
     u = np.linspace(np.log(first), np.log(last), 20_001)
-    logs = passage.logpdf(np.exp(u), wall)
-    parts = np.exp(logs + 2 * u) / passage.probability[wall]
+    density = passage.pdf(np.exp(u), wall)
+    parts = density * np.exp(u) * np.exp(u) / passage.probability[wall]
     mean = integrate.simpson(parts, x=u)
-    unsure = max(parts[-1], parts[logs < logs.max() - 30].max(initial=0))
+    unsure = max(parts[-1], parts[density < np.exp(-30) * density.max()].max(initial=0))
     return mean if unsure < 1e-7 * mean else None
 
 
