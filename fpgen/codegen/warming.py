@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from fpgen.inference.observations import Binomial, Gaussian
+from fpgen.runtime.model.boxes import missed_in_boxes, output_bounds
 from fpgen.runtime.model.kernels import Kernels
 
 
 def warm_first_draw(kernels: Kernels) -> None:
     """All that `transition(x0, t).sample(n)` needs, whatever the model's parameters will be."""
+    if len(kernels.states) < 3:
+        _bounds_on_features()
     if len(kernels.states) == 1:
         _line_process().transition(0.3, 0.1).sample(1, rng=0)
     elif len(kernels.states) == 2:
@@ -43,6 +46,7 @@ def warm_runtime() -> None:
         law.logpdf(law.mean())
     _plane_process().paths([0.4, 0.5], [0.0, 0.001, 0.05], 100, rng=0)  # clear of walls, and not
     _plane_scan_in_time()
+    _bounds_on_features()
     _plane_equilibrium()
 
 
@@ -60,11 +64,15 @@ def _plane_process() -> Any:
 
 def _plane_laws() -> list[Any]:
     """One that stays clear of the walls, one that reaches them, and one that starts on one."""
+    from fpgen.runtime.plane.model.handle import lattice_on
+
     process = _plane_process()
     calls = [([0.4, 0.5], 0.001), ([0.4, 0.5], 0.2), ([0.0, 0.5], 0.01)]
     laws = [process.transition(x0, t) for x0, t in calls]
     for law in laws:
         law.sample(1, rng=0)
+    edges = np.array([0.1, 0.2])
+    lattice_on(laws[0]._solved.problem.coordinates, edges, edges, edges)  # for models with features
     return laws
 
 
@@ -72,6 +80,14 @@ def _plane_equilibrium() -> None:
     from fpgen.generated.kramers import solver
 
     solver(gamma=1.0, sigma=1.0).stationary(tol=0.01)
+
+
+def _bounds_on_features() -> None:
+    """No ready model has a feature that could hide, so no public call on one reaches these."""
+    model, edges = _line_process()._model, np.array([0.0, 1.0])
+    corners = model.lattice(model.geometry(0.0, 1.0).mapping, edges, edges).reshape(4, -1, 1)
+    for bounds in missed_in_boxes, output_bounds:
+        bounds(model.variation.coefficients, corners, 1.0)
 
 
 def _plane_scan_in_time() -> None:

@@ -23,7 +23,9 @@ def one_level(t, level, drift=0.0):
 
 
 def assert_promised(found, known, tol=1e-6):
-    assert (np.abs(found - known) <= tol * np.maximum(np.abs(known), 1)).all()
+    promised = known > known.max() - 1000
+    assert (np.abs(found - known) <= tol * np.maximum(np.abs(known), 1))[promised].all()
+    assert np.isfinite(found).all()
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
@@ -47,7 +49,7 @@ def test_reference_laws(case):
 @pytest.mark.parametrize("drift", [0.0, 0.01, -2.0, 30.0])
 def test_very_early_and_very_late_times(drift):
     t = np.geomspace(1e-6, 1e12, 3000)
-    passage, t = brownian(drift).first_passage(0, above=1), t[one_level(t, 1, drift) > -4000]
+    passage = brownian(drift).first_passage(0, above=1)
     assert_promised(passage.logpdf(t), one_level(t, 1, drift))
     assert passage.mean() == pytest.approx(1 / abs(drift) if drift else np.inf, rel=1e-8)
 
@@ -114,7 +116,6 @@ def test_rare_escapes_are_exponential(level):
 def test_a_price_that_strays_beyond_the_range_of_floats(log_drift):
     passage = ready("gbm", mu=0.02 + log_drift, sigma=0.2).first_passage(100, below=80)
     t, level = np.geomspace(1e-3, 1e10, 500), np.log(1.25) / 0.2
-    t = t[one_level(t, level, -log_drift / 0.2) > -4000]
     assert_promised(passage.logpdf(t), one_level(t, level, -log_drift / 0.2))
 
 

@@ -82,8 +82,9 @@ def test_a_remote_well_takes_the_tail_over():
 
 
 @pytest.mark.parametrize("t", [1e-7, 1e6])
-def test_a_time_that_is_too_far_out_is_refused(t):
+def test_a_time_that_is_too_far_out_to_solve_is_still_very_unlikely(t):
     passage = brownian(1.0).first_passage(0, above=1)
-    with pytest.raises(fpgen.AccuracyError, match="too far out"):
-        passage.logpdf([1.0, t])
+    usual, far = passage.logpdf([1.0, t])
+    assert_logs(usual, stats.invgauss.logpdf(1.0, 1))
+    assert far == pytest.approx(stats.invgauss.logpdf(t, 1), rel=0.2)
     assert passage.pdf(t) == 0

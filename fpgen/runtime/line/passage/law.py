@@ -21,11 +21,12 @@ from fpgen.runtime.line.passage.curve import PassageCurve
 from fpgen.runtime.line.passage.posing import pose
 from fpgen.runtime.line.passage.pursuit import PROMISED_FALL, PursuitEnd, mass_after_the_end
 from fpgen.runtime.line.passage.solution import PassageSolution, solve_passage
+from fpgen.runtime.line.solution import PROMISED_DEPTH
 from fpgen.runtime.line.transition import MARCH
 
 _BISECTIONS = 60
 """They exhaust the digits of a float."""
-_FALLS = 150.0, 1_000.0, 5_000.0, 20_000.0
+_FALLS = 150.0, PROMISED_DEPTH, 5_000.0, 20_000.0
 """In e-folds. The second holds every density that a float can, at about twice the first cost. At
 the last, the layers on the walls are so thin that a march may run out of steps."""
 _LONGER = 16.0
@@ -181,19 +182,23 @@ class LinePassage:
         return np.asarray((t > 0) & (t <= self.duration) & (t < np.inf))
 
     def _deep_enough(self, t: Array, estimate: _Estimate) -> Array:
+        """As for a law, a value that is too deep for a float is extrapolated if it must be."""
         values, falls = estimate(self, t)
-        passage, waiting = self, np.arange(t.size)
-        while (waiting := waiting[falls[waiting] > passage._fall]).size:
-            deepest = waiting[np.argmax(falls[waiting])]
-            if falls[deepest] > _FALLS[-1]:
-                raise AccuracyError(
-                    f"{self._subject} has a density at t={self._t0 + t[deepest]:.6g} that is some "
-                    f"{_FALLS[-1]:,.0f} e-folds or more below its peak, which is too far out to "
-                    "solve. Check the parameters and the units of time, or use pdf."
-                )
-            passage = self._tail(float(falls[deepest]), float(t[waiting].max()))
-            values[waiting], falls[waiting] = estimate(passage, t[waiting])
-        return values
+        passage, waiting, deepest = self, np.arange(t.size), _FALLS[-1]
+        while True:
+            # A value beyond all hope is still solved far enough to know that it lies so deep.
+            wanted = np.where(falls > deepest, PROMISED_DEPTH, falls)
+            if not (waiting := waiting[wanted[waiting] > passage._fall]).size:
+                return values
+            fall = float(wanted[waiting].max())
+            try:
+                deeper = self._tail(fall, float(t[waiting].max()))
+                values[waiting], falls[waiting] = estimate(deeper, t[waiting])
+                passage = deeper
+            except AccuracyError:
+                if fall <= PROMISED_DEPTH:
+                    raise
+                deepest = PROMISED_DEPTH
 
     def _tail(self, fall: float, latest: float) -> "LinePassage":
         """The same passage, to at least this fall and this time."""
