@@ -22,7 +22,7 @@ SIZE = DEGREE + 1
 
 POINTS, POINT_WEIGHTS = legendre.leggauss(DEGREE)
 _top = legendre.Legendre.basis(DEGREE)
-_inner = np.asarray(_top.deriv().roots(), dtype=np.float64)
+_inner = np.real(_top.deriv().roots()).copy()  # from numpy 2.5, even real roots are complex
 _inner -= _top.deriv()(_inner) / _top.deriv(2)(_inner)
 NODES: Array = np.concatenate([[-1.0], (_inner - _inner[::-1]) / 2, [1.0]])
 NODE_WEIGHTS = 2 / (DEGREE * SIZE * _top(NODES) ** 2)
