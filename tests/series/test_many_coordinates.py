@@ -115,3 +115,23 @@ def test_what_needs_a_whole_law_or_a_wall_says_so():
     with pytest.raises(fpgen.AccuracyError, match="no wall"):
         process.paths([0.1, 1, 1], [0, 1], 20, rng=0)
     assert process.logpdf([1, 1, 1], [1, -1, 1], 0.01) == -np.inf
+
+
+def independent_cubics(count):
+    names = [f"x{letter}" for letter in "abcdefghijk"[:count]]
+    model = fpgen.Diffusion(names, [f"-{name}**3" for name in names], np.eye(count).tolist())
+    return fpgen.build(model)()
+
+
+def test_ten_coordinates_have_the_density_of_each_one_ten_times():
+    one = fpgen.build(fpgen.Diffusion("x", "-x**3", 1))().transition(0.3, 1e-3).logpdf(0.32)
+    found = independent_cubics(10).logpdf(np.full(10, 0.3), np.full(10, 0.32), 1e-3)
+    assert found == pytest.approx(10 * one, abs=1e-3)
+
+
+def test_more_coordinates_are_refused_for_their_number():
+    process, state = independent_cubics(11), np.zeros(11)
+    with pytest.raises(fpgen.ModelError, match="the limit is 10"):
+        process.logpdf(state, state, 1e-3)
+    with pytest.raises(fpgen.ModelError, match="the limit is 10"):
+        process.paths(state, [0, 1e-3], 1)

@@ -13,10 +13,14 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
+from fpgen.errors import ModelError
 from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.jit import bare, inlined
 from fpgen.runtime.base.lane_tables import Table, set_term, term
 from fpgen.runtime.base.lanes import Lanes, absolute, any_less, if_less, splat
+
+_MOST_COORDINATES = 10
+"""A path's series then has 50,000 terms, and each further coordinate doubles its products."""
 
 
 class Monomials(NamedTuple):
@@ -36,6 +40,12 @@ class Monomials(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def monomials(dimension: int, top: int) -> Monomials:
+    if dimension > _MOST_COORDINATES:
+        raise ModelError(
+            f"The series of a step in {dimension} coordinates has too many terms: the limit is "
+            f"{_MOST_COORDINATES}, unless the model is linear. Declare each group of coordinates "
+            "that is independent of the rest as a model of its own."
+        )
     powers, variable_weights = np.zeros((1, 0), np.intp), [1] * dimension + [2]
     weights = np.zeros(1, np.intp)
     for step in variable_weights:
@@ -45,16 +55,21 @@ def monomials(dimension: int, top: int) -> Monomials:
     digits = (top + 1) ** np.arange(dimension + 1)
     order = np.lexsort([powers @ digits, weights])
     powers, weights, keys = powers[order], weights[order], powers[order] @ digits
-    index_of = np.zeros(keys.max() + 1, np.uint32)
-    index_of[keys] = np.arange(keys.size)
+    # A table with a place for every key would grow exponentially with the dimension.
+    by_key = np.argsort(keys).astype(np.uint32)
+    sorted_keys = keys[by_key]
+
+    def index_of(wanted: Indices) -> NDArray[np.uint32]:
+        return by_key[np.searchsorted(sorted_keys, wanted)]
+
     first = np.searchsorted(weights, np.arange(top + 2))
     blocks = [
-        index_of[keys[first[w] : first[w + 1], None] + keys[: first[top - w + 1]]].ravel()
+        index_of(keys[first[w] : first[w + 1], None] + keys[: first[top - w + 1]]).ravel()
         for w in range(top + 1)
     ]
     lengths = first[top - weights + 1]
     variable = np.argmax(powers > 0, axis=1)
-    factors = np.column_stack([index_of[np.maximum(keys - digits[variable], 0)], variable])
+    factors = np.column_stack([index_of(np.maximum(keys - digits[variable], 0)), variable])
     offsets, products = np.cumsum(lengths) - lengths, np.concatenate(blocks)
     return Monomials(dimension, top, first, powers.astype(np.float64), offsets, products, factors)
 

@@ -51,7 +51,8 @@ def in_orders(
     it would take `most_work`.
     """
     dimension, waiting = model.dimension, np.arange(steps.shape[1])
-    orders = [n for n in _ORDERS if work_of(dimension, n + 2) <= _MOST_WORK_IN_A_STEP]
+    lowest, *higher = _ORDERS
+    orders = [lowest, *(n for n in higher if work_of(dimension, n + 2) <= _MOST_WORK_IN_A_STEP)]
     result, before = np.full(waiting.size, np.nan), None
     for order in orders:
         work = waiting.size * work_of(dimension, order + 2)
