@@ -5,7 +5,6 @@ the orbits from just inside it return further out on the ray, and those from out
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.integrate import LSODA
 from scipy.optimize import brentq
 
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.quiet import ignoring_warnings
 from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 
@@ -70,7 +70,7 @@ def _turn(
     tol, angle, place = _ORBITS.tolerance, 0.0, complex(radius)
     orbit = LSODA(velocity, 0.0, np.array([radius, 0.0]), 1e100, rtol=tol, atol=tol)
     places: list[complex] = []
-    with warnings.catch_warnings(action="ignore"):  # an orbit may blow up, which ends it
+    with ignoring_warnings():  # an orbit may blow up, which ends it
         for _ in range(_ORBITS.most_steps):
             if not (left < place.real < right and bottom < place.imag < top and abs(place) < 1e30):
                 break
