@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import splu
 
+from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.plane.meshes.adi import Stepper
 from fpgen.runtime.plane.meshes.error_norm import ErrorNorm
@@ -30,9 +31,15 @@ def krylov_step(
     shape = error_norm.masses.shape
     matrix = stepper.matrix(stepper.problem.t0)
     system = sparse.eye_array(matrix.shape[0], format="csc") - _SHIFT * length * matrix
-    factors = splu(
-        system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-    )
+    try:
+        factors = splu(
+            system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # singular, which only rounding can make it
+        raise AccuracyError(
+            f"The law of {stepper.problem.model.name} is so thin that rounding swamps it. Give it "
+            "more noise, or follow the drift alone with scipy.integrate.solve_ivp."
+        ) from None
     # In this scale the operator of a reversible process is symmetric near its equilibrium.
     scale = np.sqrt(error_norm.scale).ravel()
     basis = np.empty((_MOST_VECTORS + 1, scale.size))
