@@ -69,10 +69,10 @@ def marched_loglik(paths: HiddenPaths, tol: float) -> float:
             terms, surprises = runner.run(LineEffort(tolerance, depth, 0.0, (least, least)))
         except _Surprised as surprised:
             depth = max(2 * depth, min(1.5 * surprised.surprise + BULK_DEPTH, 20 * depth))
-            reason = "an observation lies too far in the tail of what the model predicts"
+            reason = f"{runner.observation} lies too far in the tail of what the model predicts"
             continue
         except MarchFailed as failure:
-            reason = failure.reason
+            reason = f"{failure.reason}, on the way to {runner.observation}"
             if failure.hopeless:
                 break
         else:
@@ -93,6 +93,8 @@ class _Filter:
         start = paths.start if isinstance(paths.start, Distribution) else float(paths.start[0])
         self._paths, self._model, self._start, self._t0 = paths, model, start, t0
         self._times, self._codes = paths.times[1:][seen].tolist(), paths.codes[0, seen].tolist()
+        self.observation = "the first observation"
+        """The one that a run has come to, for a message."""
         gaps = np.diff([t0, *self._times])
         self._shortest = float(gaps[gaps > 0].min(initial=math.inf)) if gaps.any() else 1.0
         self._geometry = model.geometry(t0, max(self._times[-1], t0 + self._shortest))
@@ -121,6 +123,7 @@ class _Filter:
                     raise MarchFailed(AGAINST_A_WALL, hopeless=False)
                 raise MarchFailed("the start distribution has a spike that no mesh finds", True)
         for index, (t, code) in enumerate(zip(self._times, self._codes, strict=True)):
+            self.observation = f"the observation at t={t:g}"
             if self._stuck or (belief is None and t == now):
                 terms[index] = self._at_states(code, np.array([self._start]))[0]
                 continue
