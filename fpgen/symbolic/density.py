@@ -82,7 +82,7 @@ def check_density(model: Declaration, density: sp.Expr) -> list[sp.Basic]:
         if fails(point):
             raise ModelError(
                 f"density={density} does not solve the Fokker-Planck equation of its model: at "
-                f"{probes.describe(point)}, ∂t log P is {float(point(rate)):.8g} where the "
+                f"{probes.describe(point)}, d(log P)/dt is {float(point(rate)):.8g} where the "
                 f"equation needs {float(point(expected)):.8g}. Correct the density, or the drift "
                 "and diffusion."
             )
@@ -132,6 +132,6 @@ def _check_start(model: Declaration, density: sp.Expr, point: Evaluator) -> None
     if steady and abs(mass - 1) > _MASS_TOLERANCE:
         raise ModelError(
             f"density={density} solves the Fokker-Planck equation, but does not start as a unit "
-            f"mass at {', '.join(map(str, model.starts))}: as t → 0 its height there is "
+            f"mass at {', '.join(map(str, model.starts))}: as t -> 0 its height there is "
             f"{float(mass):.6g} times what it should be. Correct its normalisation or its start."
         )

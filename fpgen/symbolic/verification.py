@@ -256,7 +256,7 @@ class Verifier:
             f"{label} does not match the derived formula.",
             *(
                 f"  {word:<16} {_clipped(f)}"
-                for word, f in zip(("given", "derived", "given − derived"), shown, strict=True)
+                for word, f in zip(("given", "derived", "given - derived"), shown, strict=True)
             ),
             *(
                 f"  where {name} = {text(meaning)}"

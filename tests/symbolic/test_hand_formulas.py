@@ -202,7 +202,7 @@ def test_mismatch_names_the_coefficient_the_difference_and_a_point():
         derive(models.ornstein_uhlenbeck, BROWNIAN).verify(advection="(x0 - x)/t", diffusion=0.5)
     message = str(caught.value)
     assert "advection does not match" in message
-    assert "given − derived  1/2 - sigma**2/2" in message
+    assert "given - derived  1/2 - sigma**2/2" in message
     assert "At x=" in message
     assert "no symbol x0" in message
 
