@@ -1,6 +1,7 @@
 """The `fpgen` command. Each subcommand imports what it needs, so that `--help` is immediate."""
 
 import argparse
+import errno
 import io
 import os
 import re
@@ -26,22 +27,29 @@ class _OneLineParser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line. A failure is one line on standard error and a non-zero status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal's encoding may lack ∂ or γ
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal's encoding may lack a name such as γ
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         options.run(options)
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except (FpgenError, OSError, MemoryError) as error:
+        if _is_closed_pipe(error):  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         print(f"fpgen: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("fpgen: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows reports one as an invalid argument, with no file to its name."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return error.filename is None
+    return isinstance(error, BrokenPipeError)
 
 
 def _derive(options: argparse.Namespace) -> None:

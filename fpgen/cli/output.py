@@ -2,7 +2,8 @@
 
 import contextlib
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,7 +29,9 @@ def check_destination(path: Path, suffixes: Sequence[str]) -> None:
     # CSV and .npy leave no room for a mark, so the cache remembers what was written where.
     if path.exists() and path.stat().st_size > 0:
         remembered = cache.read_entry(cache.section("outputs"), _entry_name(path))
-        if remembered != _digest(path):
+        with _refusing_unwritable(path):
+            digest = _digest(path)
+        if remembered != digest:
             raise InputError(
                 f"{path} exists, and is not a file that fpgen remembers writing. "
                 "Choose another path, or remove it."
@@ -36,17 +39,10 @@ def check_destination(path: Path, suffixes: Sequence[str]) -> None:
 
 
 def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
-    """Write all of the files in full, or none."""
+    """No file takes its place until all of them have been written in full."""
     with contextlib.ExitStack() as stack:
         for path, write in writers.items():
-            try:
-                write(stack.enter_context(replacing(path)))
-            except OSError as error:
-                raise InputError(
-                    f"{path} cannot be written: {error.strerror}. Choose another path."
-                ) from None
-    for path in writers:
-        cache.write_entry(cache.section("outputs"), _entry_name(path), _digest(path))
+            write(stack.enter_context(_writing(path)))
 
 
 def write_csv(stream: BinaryIO, header: Sequence[str], values: Array) -> None:
@@ -64,6 +60,27 @@ def write_table(stream: BinaryIO, suffix: str, header: Sequence[str], values: Ar
         np.save(stream, values)
     else:
         write_csv(stream, header, values)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[BinaryIO]:
+    with _refusing_unwritable(path):
+        with replacing(path) as stream:
+            yield stream
+        cache.write_entry(cache.section("outputs"), _entry_name(path), _digest(path))
+
+
+@contextlib.contextmanager
+def _refusing_unwritable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # Windows denies access to a file that a program such as a spreadsheet has open.
+        may_be_open = isinstance(error, PermissionError) and sys.platform == "win32"
+        remedy = "Close any program that has it open, or choose" if may_be_open else "Choose"
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. {remedy} another path."
+        ) from None
 
 
 def _entry_name(path: Path) -> str:

@@ -7,8 +7,9 @@ from fpgen.symbolic.printing import Mark, Phrase, ReportLine, sde_phrase
 from fpgen.symbolic.recipe import Recipe, entries, without_special_cases
 from fpgen.symbolic.walls import describe_end
 
+# The text is ASCII, so that it can be printed into a file of any encoding.
 _EQUALS = Mark(" = ", " = ")
-_SCORE = Mark("∂ log P1 = ", r"\partial \log P_1 = ")
+_SCORE = Mark("d log P1 = ", r"\partial \log P_1 = ")
 
 
 def pde_lines(
@@ -42,7 +43,7 @@ def pde_lines(
         [name, _EQUALS, meaning] for meaning, name in names.items() if name in used
     ]
     notes += [
-        [f"{inverse.name}(·) is the inverse of the unit-diffusion coordinate of ", inverse.state]
+        [f"{inverse.name}(.) is the inverse of the unit-diffusion coordinate of ", inverse.state]
         for inverse in formulas.implicit
     ]
     notes += [["the formulas take another form when ", case] for case in special_cases]
@@ -60,7 +61,7 @@ def _equation(states: list[sp.Symbol]) -> Phrase:
     text = "V_t = reaction*V + advection*V_{0} + diffusion*V_{0}{0}"
     latex = r"V_t = \text{reaction}\,V + \text{advection}\,V' + \text{diffusion}\,V''"
     if len(states) > 1:
-        text = "V_t = reaction*V + advection·∇V + diffusion:∇∇V"
+        text = "V_t = reaction*V + advection.grad(V) + diffusion:hessian(V)"
         latex = (
             r"V_t = \text{reaction}\,V + \text{advection} \cdot \nabla V"
             r" + \text{diffusion} : \nabla\nabla V"

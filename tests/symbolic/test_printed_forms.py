@@ -18,7 +18,7 @@ def test_model_text():
 def test_pde_text_names_the_repeated_coordinate():
     logistic = Diffusion("x", 0, 1).transform("y", "1/(1 + exp(-x))")
     text = repr(derive(models.wright_fisher, logistic))
-    for part in ("y = 1/(1 + exp(-asin(2*x - 1)))", "∂ log P1", "tan(z)", "z = log(y/(1 - y))"):
+    for part in ("y = 1/(1 + exp(-asin(2*x - 1)))", "d log P1", "tan(z)", "z = log(y/(1 - y))"):
         assert part in text
     assert "sqrt" not in text.split("mapping")[1]
 

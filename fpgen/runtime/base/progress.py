@@ -1,5 +1,6 @@
 """A progress bar on standard error, shown only in a terminal and only once a run is long."""
 
+import functools
 import sys
 from typing import Any, Self
 
@@ -11,11 +12,7 @@ class Progress:
     def __init__(self, label: str, total: int | None = None) -> None:
         self._bar: Any = None
         if sys.stderr and sys.stderr.isatty():
-            from tqdm import tqdm  # its import takes longer than many whole calls
-
-            # The monitor is a thread that would outlive the call.
-            unmonitored = type("tqdm", (tqdm,), {"monitor_interval": 0})
-            self._bar = unmonitored(desc=label, total=total, delay=_DELAY, leave=False, miniters=1)
+            self._bar = _bar_class()(desc=label, total=total, delay=_DELAY, leave=False, miniters=1)
 
     def advance(self, note: str = "", by: int = 1) -> None:
         if self._bar is not None:
@@ -28,3 +25,15 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+@functools.cache
+def _bar_class() -> Any:
+    """A tqdm that leaves nothing behind in the user's program."""
+    from tqdm import std  # its import takes longer than many whole calls
+
+    # The monitor is a thread that would outlive the call.
+    bar: Any = type("tqdm", (std.tqdm,), {"monitor_interval": 0})
+    # The default lock adds one between processes, and making that fixes their start method.
+    bar.set_lock(std.TqdmDefaultWriteLock.th_lock)
+    return bar

@@ -21,6 +21,8 @@ _BLOCKS_PER_THREAD = 2
 """With fewer, starting a thread costs about as much as it saves."""
 _MOST_SOLVES_AT_ONCE = 4
 """About a quarter of a solve is Python, which holds the interpreter lock."""
+LONGEST_WAIT = 0.1
+"""In seconds. On Windows, Ctrl-C cannot end a wait on a lock until that wait times out."""
 
 _running: contextvars.ContextVar[tuple["_Batch", int] | None] = contextvars.ContextVar(
     "running", default=None
@@ -85,8 +87,7 @@ class _Batch(Generic[Item, Result]):
                 self._wait_for(helpers)
         except BaseException:
             self.wanted = 0
-            for helper in helpers:
-                helper.join()
+            _join(helpers)
             raise
         if self._errors:
             raise self._errors[min(self._errors)]
@@ -95,9 +96,9 @@ class _Batch(Generic[Item, Result]):
     def _wait_for(self, helpers: list[threading.Thread]) -> None:
         """Meanwhile the caller's place is free, for the items that are still running to use."""
         self._idle.release()
-        for helper in helpers:
-            helper.join()
-        self._idle.acquire()
+        _join(helpers)
+        while not self._idle.acquire(timeout=LONGEST_WAIT):
+            pass
 
     def _help(self) -> None:
         try:
@@ -119,3 +120,9 @@ class _Batch(Generic[Item, Result]):
             except Exception as error:
                 with self._lock:
                     self._errors[index], self.wanted = error, min(self.wanted, index)
+
+
+def _join(threads: list[threading.Thread]) -> None:
+    for thread in threads:
+        while thread.is_alive():
+            thread.join(LONGEST_WAIT)
