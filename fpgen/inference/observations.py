@@ -6,6 +6,7 @@ Each holds its values with time on the last axis. Any axes before it are indepen
 from __future__ import annotations  # so that help() shows ArrayLike by its name
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from fpgen.inference.columns import as_column, refuse_rows
 from fpgen.inference.peaks import located_peaks
 from fpgen.pickling import PublicCall
 from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.user_functions import SMALLEST_STATE, values_at
 from fpgen.runtime.line.hidden.evidence import PLAUSIBLE_DEPTH, Peaks
 
 Domain = tuple[float, float]
@@ -284,7 +286,7 @@ class Observed(Observations):
 
     def _log_likelihood(self, value: Array, setting: Array, states: Array, domain: Domain) -> Array:
         # A formula such as 0 · log(x) has no value on a wall, but has its limit just inside.
-        inside = np.nextafter(np.add(domain, [1e-300, -1e-300]), domain[::-1])
+        inside = np.nextafter(np.add(domain, [SMALLEST_STATE, -SMALLEST_STATE]), domain[::-1])
         x = np.broadcast_to(np.clip(states[0], *inside), (len(value), states.shape[-1]))
         logs, order = np.empty(x.shape), np.argsort(value[:, 0])
         for rows in np.split(order, np.flatnonzero(np.diff(value[order, 0])) + 1):
@@ -300,14 +302,7 @@ class Observed(Observations):
         return logs
 
     def _called(self, value: float, x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            logs = np.asarray(self._logpdf(value, x), dtype=np.float64)
-        if logs.shape not in ((), x.shape):
-            raise InputError(
-                f"logpdf returned the shape {logs.shape} for {x.size} states. Return one log "
-                "density for each."
-            )
-        return np.broadcast_to(logs, x.shape)
+        return values_at("logpdf", functools.partial(self._logpdf, value), x)
 
     def _log_tail(self, value: Array, setting: Array, x: Array, side: int) -> Array:
         raise InputError(

@@ -229,7 +229,7 @@ def test_observations_pickle(data):
         (lambda: OU.loglik(EVEN, Gaussian(np.ones((3, 60)), 1), x0=[1, 2]), "one for each series"),
         (lambda: OU.loglik([1, 1], [0, 0]), "strictly increasing"),
         (lambda: OU.loglik([2, 2, 1], Gaussian([1, 1, 1], 1), x0=1), "newest first"),
-        (lambda: OU.loglik([1], Observed([1], lambda y, x: x[:2]), x0=1), "one log density for"),
+        (lambda: OU.loglik([1], Observed([1], lambda y, x: x[:2]), x0=1), "one real number for"),
         (lambda: OU.loglik([1], Observed([1], lambda y, x: -(x**0.5)), x0=1, t0=0), "is nan at x"),
     ],
 )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.quadrature import rim_tolerance
 
 Cells = Callable[[list[Array]], tuple[Array, Array]]
 """From the edges along each axis to the cells' masses and states. Each axis has two cells more than
@@ -40,11 +41,13 @@ def plane_mean(
     is_open: Mask,
     rim: float,
     tol: float,
+    is_deepest: bool = False,
 ) -> tuple[float, bool]:
     """The mean, and whether it is within `tol` times the mean of abs(f).
 
     The density is smooth between `edges`. Towards the ends that are marked in `is_open`, by axis
-    and side, only a mass of `rim` is known roughly.
+    and side, only a mass of `rim` is known roughly. If no deeper solution can be had, a function
+    that is zero but near that rim is held to `rim_tolerance`.
     """
     density = max(math.sqrt(1e-3 / tol), 1.0)
     edges = [
@@ -66,7 +69,8 @@ def plane_mean(
         if not np.isfinite(values).all():
             return math.nan, False
         sizes = np.abs(masses * values)
-        allowed = tol * float(sizes.sum())
+        reach = float(np.abs(masses[values != 0]).sum())
+        allowed = rim_tolerance(tol, rim * is_deepest, reach) * float(sizes.sum())
         bends = [_bends(values, masses, edges[axis], axis) / _CONTROL.bend for axis in (0, 1)]
         if max(each.max() for each in bends) <= allowed:
             doubt = _CONTROL.rim_error * _on_rim(sizes, masses, is_open, rim)

@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.user_functions import values_at
 
 _INNER = [math.sqrt((5 + sign * 2 * math.sqrt(5 / 3)) / 11) for sign in (-1, 1)]
 _NODES = np.array([-1.0, -_INNER[1], -_INNER[0], 0.0, *_INNER, 1.0])
@@ -23,6 +24,8 @@ _MOST_HALVINGS = 60
 """By then a piece is as short as floats allow."""
 _MOST_PIECES = 500_000
 """Bounds the memory that an integrand takes which is rough everywhere."""
+_RIMS_IN_DOUBT = 100.0
+"""A payoff is larger on the rim than on average, and this allows for a hundred times."""
 
 
 class Pieces(NamedTuple):
@@ -64,20 +67,23 @@ def integrate(integrand: Callable[[Array], Array], edges: Array, tol: float) -> 
     return Pieces(np.concatenate(centres), np.concatenate(parts), float(error))
 
 
+def rim_tolerance(tol: float, rim: float, reach: float) -> float:
+    """The error allowed to the mean of f, as a share of the mean of abs(f).
+
+    `rim` is the outermost mass, which is known only roughly, and `reach` is the mass on which f is
+    not zero. An option far out of the money pays only near the rim, so its price has no relative
+    accuracy. It is still known to within the rim's mass times the average payment.
+    """
+    return max(tol, _RIMS_IN_DOUBT * rim / reach) if reach else tol
+
+
 def as_integrand(f: Any) -> Callable[[Array], Array]:
     """The user's function of rows of states, checked at each call."""
     if not callable(f):
         raise InputError(f"f={f!r} is not a function. Pass one such as lambda x: x**2.")
 
     def checked(x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            values = np.asarray(f(x))
-        if values.shape not in ((), (len(x),)) or values.dtype.kind not in "fiub":
-            raise InputError(
-                f"f returned {values.dtype} values of the shape {values.shape} for states of the "
-                f"shape {x.shape}. Pass a vectorised function with one real number for each state."
-            )
-        values = np.broadcast_to(values, len(x)).astype(np.float64)
+        values = values_at("f", f, x)
         if math.isnan(values.max(initial=0.0)):
             raise InputError(
                 f"f is not a number at {x[np.isnan(values)][0].tolist()}, where the law has mass. "

@@ -30,12 +30,16 @@ _DEPTHS = (BULK_DEPTH, 150.0, PROMISED_DEPTH)
 _REMOTE_DEPTHS = (REMOTE_DEPTH, DEEPEST)
 _PROMISED_DEVIATIONS = 15.0
 """So far from the mean, a log density that cannot be solved is an error."""
+_SMALL_ATOM = 1e-3
+"""The absolute error of a larger atom is a small share of it too."""
 _LEVEL_POWER = 1e-9
 """A smaller power of the distance to a wall is zero but for rounding."""
 
 
 class InterpolatedLaw(abc.ABC):
     _scheme: str
+    _rim = 0.0
+    """The mass beyond the deepest solution that a mean is taken from. On the line it underflows."""
 
     def __init__(
         self, model: LineModel, geometry: LineGeometry, tol: float, stuck_on: float | None = None
@@ -44,7 +48,8 @@ class InterpolatedLaw(abc.ABC):
         self.model, self.geometry, self.domain, self.tol = model, geometry, model.domain, tol
         self.is_stuck, self._wall = stuck_on is not None, math.nan if stuck_on is None else stuck_on
         self._solutions: dict[float, LineSolution] = {}
-        self._tails: dict[float, Tail] = {}
+        self._tails: dict[tuple[float, int], Tail] = {}
+        self._small_atoms: dict[tuple[float, int], float] = {}
         lo, hi = model.domain
         self._atoms = (
             (float(stuck_on == lo), float(stuck_on == hi))
@@ -120,8 +125,7 @@ class InterpolatedLaw(abc.ABC):
             if waiting.size:
                 solution = self.solution(depth)
                 v = coordinates(solution.mapping, x.flat[waiting])[0]
-                mass = np.exp(self._upper_tail(depth).log_mass(v))
-                result.flat[waiting] = np.minimum(mass + solution.atoms[1], 1.0)
+                result.flat[waiting] = np.minimum(np.exp(self._log_beyond(v, depth, 1)), 1.0)
                 waiting = waiting[v > solution.trusted[1]]
         return result
 
@@ -131,23 +135,39 @@ class InterpolatedLaw(abc.ABC):
         for depth in _DEPTHS:
             if waiting.size:
                 solution = self.solution(depth)
-                mass = np.maximum(q.flat[waiting] - solution.atoms[1], math.ulp(0.0))
-                v = self._upper_tail(depth).point(np.log(mass))
+                atom = self._atom_beside(float(q.flat[waiting].min()), depth, 1)
+                mass = np.maximum(q.flat[waiting] - atom, math.ulp(0.0))
+                v = self._tail(depth, 1).point(np.log(mass))
                 result.flat[waiting] = points(solution.mapping, v)[0]
                 waiting = waiting[v > solution.trusted[1]]
         return result
+
+    def log_tail(self, x: float, side: int) -> float:
+        """The log of the mass below (side 0) or above a state inside the domain, however small."""
+        for depth in _DEPTHS + _REMOTE_DEPTHS:
+            solution = self.solution(depth)
+            v = coordinates(solution.mapping, np.array([x]))[0]
+            log_mass = float(self._log_beyond(v, depth, side)[0])
+            if log_mass > -depth and solution.trusted[0] <= v[0] <= solution.trusted[1]:
+                return log_mass
+        raise AccuracyError(
+            f"The chance of a state beyond {x:g} is below exp(-{DEEPEST:g}), too small to solve. "
+            "Check that value and its units."
+        )
 
     def expect(self, f: Callable[[Array], Array]) -> float:
         if self.is_stuck:
             return float(f(np.array([self._wall]))[0])
         for depth in _DEPTHS:
-            value, settled = expectation(self.solution(depth), f, self.tol)
+            is_deepest = depth == _DEPTHS[-1]
+            value, settled = expectation(self.solution(depth), f, self.tol, self._rim * is_deepest)
             # A function that is zero all over the bulk may still have a mean, from further out.
-            if settled and (value != 0 or depth == _DEPTHS[-1]):
+            if settled and (value != 0 or is_deepest):
                 return value
         raise AccuracyError(
-            "The mean of f is infinite, or is decided by tails too far out to solve, or f is too "
-            "rough to integrate. Pass a function that is bounded, or cut it off."
+            "The mean of f is infinite, or is decided by tails too far out to solve or by states "
+            "too near a wall for floats, or f is too rough to integrate. "
+            "Pass a function that is bounded, or cut it off."
         )
 
     def mean(self) -> float:
@@ -168,10 +188,29 @@ class InterpolatedLaw(abc.ABC):
             self._solutions[depth] = self._solve(depth)
         return self._solutions[depth]
 
-    def _upper_tail(self, depth: float) -> Tail:
-        if depth not in self._tails:
-            self._tails[depth] = Tail(self.solution(depth).interpolant, 1)
-        return self._tails[depth]
+    def _log_beyond(self, v: Array, depth: float, side: int) -> Array:
+        """The log of the mass below or above each v, that side's atom included."""
+        logs = self._tail(depth, side).log_mass(v)
+        with np.errstate(divide="ignore"):
+            return np.logaddexp(logs, np.log(self._atom_beside(math.exp(logs.min()), depth, side)))
+
+    def _atom_beside(self, mass: float, depth: float, side: int) -> float:
+        """An atom has an absolute error, which is too much where it counts in so small a tail."""
+        atom = self.solution(depth).atoms[side]
+        if not self.tol * mass < atom < _SMALL_ATOM:
+            return atom
+        if (depth, side) not in self._small_atoms:
+            self._small_atoms[depth, side] = self._solve_small_atom(depth, side)
+        return self._small_atoms[depth, side]
+
+    def _solve_small_atom(self, depth: float, side: int) -> float:
+        """To a relative accuracy, for a scheme that can give one."""
+        return self.solution(depth).atoms[side]
+
+    def _tail(self, depth: float, side: int) -> Tail:
+        if (depth, side) not in self._tails:
+            self._tails[depth, side] = Tail(self.solution(depth).interpolant, side, depth)
+        return self._tails[depth, side]
 
     @functools.cached_property
     def _envelope(self) -> LineEnvelope:

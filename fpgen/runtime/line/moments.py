@@ -1,15 +1,18 @@
 """Moments and other means of a solved law, with a check that its tails reach far enough."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fpgen.runtime.base.arrays import Array
-from fpgen.runtime.base.quadrature import integrate
+from fpgen.runtime.base.quadrature import integrate, rim_tolerance
+from fpgen.runtime.base.user_functions import SMALLEST_STATE
 from fpgen.runtime.line.basis import POINT_WEIGHTS, POINTS
-from fpgen.runtime.line.interpolant import log_density, points_with_mass
-from fpgen.runtime.line.mapping import points
+from fpgen.runtime.line.interpolant import log_density, mass_below, points_with_mass
+from fpgen.runtime.line.mapping import coordinates, points
 from fpgen.runtime.line.march.run import LineSolution
 from fpgen.runtime.line.tails import gentle_pieces
 
@@ -47,16 +50,19 @@ def moment(solution: LineSolution, centre: float, order: int, tol: float) -> tup
 
 
 def expectation(
-    solution: LineSolution, f: Callable[[Array], Array], tol: float
+    solution: LineSolution, f: Callable[[Array], Array], tol: float, rim: float
 ) -> tuple[float, bool]:
-    """The mean of f, and whether the solution reaches deep enough for it."""
+    """The mean of f, and whether the solution reaches deep enough for it.
+
+    `rim` is as in `rim_tolerance`, and 0 while a deeper solution can be had.
+    """
     mapping, interpolant, cells = solution.mapping, solution.interpolant, solution.cells
     inside = np.nextafter([mapping.lo, mapping.hi], [mapping.hi, mapping.lo])
 
-    def integrand(v: Array) -> Array:
+    def integrand(v: Array, g: Callable[[Array], Any] = f) -> Array:
         density, result = np.exp(log_density(interpolant, v)), np.zeros(v.size)
         held = density > 0
-        result[held] = density[held] * f(np.clip(points(mapping, v[held])[0], *inside))
+        result[held] = density[held] * g(np.clip(points(mapping, v[held])[0], *inside))
         return result
 
     masses = np.linspace(0, cells.cumulative[-1], _FIRST_PIECES + 1)[1:-1]
@@ -70,8 +76,30 @@ def expectation(
     on_walls = atoms[atoms > 0] * f(ends[atoms > 0]) if atoms.any() else np.zeros(1)
     unsure = np.abs(parts[(centres < solution.trusted[0]) | (centres > solution.trusted[1])]).sum()
     scale = np.abs(parts).sum() + np.abs(on_walls).sum()
-    settled = unsure <= _UNSURE_SHARE * scale and missing + error <= 0.1 * tol * scale
+    error += missing + _error_beside_walls(solution, f)
+    settled = unsure <= _UNSURE_SHARE * scale and error <= 0.1 * tol * scale
+    if rim and not settled and np.isfinite(scale):
+        where_paid = functools.partial(integrand, g=lambda x: f(x) != 0)
+        reach = integrate(where_paid, edges, tol).parts.sum() + atoms.sum() * on_walls.any()
+        settled = unsure + error <= rim_tolerance(0.0, rim, reach) * scale
     return float(parts.sum() + on_walls.sum()), bool(settled and np.isfinite(parts).all())
+
+
+def _error_beside_walls(solution: LineSolution, f: Callable[[Array], Array]) -> float:
+    """Mass that is nearer to a wall than floats can tell is counted at the nearest state that is.
+
+    That is right for a function that has reached its limit there, and wrong for one such as the
+    log of the distance. Its change over the last e-fold of distance tells the two apart.
+    """
+    mapping, cells, error = solution.mapping, solution.cells, 0.0
+    for side, end in enumerate((mapping.lo, mapping.hi)):
+        if math.isfinite(end):
+            x = end + (1 - 2 * side) * max(math.ulp(end), SMALLEST_STATE) * np.array([1.0, math.e])
+            below = mass_below(solution.interpolant, cells, coordinates(mapping, x[:1])[0])[0]
+            if (mass := cells.cumulative[-1] - below if side else below) > 0:
+                with np.errstate(invalid="ignore"):
+                    error += mass * math.exp(cells.log_scale) * np.ptp(f(x))
+    return error
 
 
 def _quadrature(solution: LineSolution) -> tuple[Array, Array]:

@@ -14,20 +14,25 @@ _FALL_PER_PIECE = 4.0
 """Ten Gauss points integrate an exponential of this range to rounding."""
 _UNDERFLOW = 800.0
 """No float holds a mass this many e-folds below the peak."""
+_UNSEEN = 40.0
+"""What lies this many e-folds below a mass is lost in its rounding."""
 _MOST_HALVINGS = 50
 """By then a piece is as short as floats allow, as at a jump in the density."""
 _NEWTON_STEPS = 6
 """Each doubles the digits, from a first guess that is a few e-folds off."""
 
 
-def gentle_pieces(interpolant: Interpolant) -> Array:
-    """Edges between which the log density changes little, wherever a float can hold the density."""
-    edges = interpolant.edges
+def gentle_pieces(interpolant: Interpolant, depth: float = 0.0) -> Array:
+    """Edges between which the log density changes little.
+
+    They reach as far as a float can hold the density, or a mass of exp(-depth) if that is further.
+    """
+    edges, deepest = interpolant.edges, max(_UNDERFLOW, depth + _UNSEEN)
     for _ in range(_MOST_HALVINGS):
         logs = _logs_between(interpolant, edges[:-1], edges[1:])
         highest, fall = logs.max(axis=1), np.ptp(logs, axis=1)
         # The peak of a wide piece may lie between its points.
-        steep = (fall > _FALL_PER_PIECE) & (highest + 0.1 * fall > highest.max() - _UNDERFLOW)
+        steep = (fall > _FALL_PER_PIECE) & (highest + 0.1 * fall > highest.max() - deepest)
         if not steep.any():
             break
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[steep] / 2)
@@ -37,9 +42,9 @@ def gentle_pieces(interpolant: Interpolant) -> Array:
 class Tail:
     """The mass of an interpolant below a point (side 0) or above it (side 1)."""
 
-    def __init__(self, interpolant: Interpolant, side: int) -> None:
+    def __init__(self, interpolant: Interpolant, side: int, depth: float = 0.0) -> None:
         self._interpolant, self._inward = interpolant, 1 - 2 * side
-        self._edges = gentle_pieces(interpolant)[:: self._inward]
+        self._edges = gentle_pieces(interpolant, depth)[:: self._inward]
         masses = self._log_between(self._edges[:-1], self._edges[1:])
         self._logs = np.logaddexp.accumulate(np.append(-np.inf, masses))
 

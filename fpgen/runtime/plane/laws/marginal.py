@@ -53,6 +53,8 @@ class _OneState(BoundModel):
 
 
 class PlaneMarginal(InterpolatedLaw):
+    _rim = TAILS[-1]
+
     def __init__(self, law: PlaneTransition, index: int) -> None:
         self._law, self._index, self._axis = law, index, law.problem.geometry.axes[index]
         lo, hi = self._axis.ends

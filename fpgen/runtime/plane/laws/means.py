@@ -26,9 +26,10 @@ def expectation(density: Density, f: Callable[[Array], Array], tol: float) -> fl
         walls = np.array([axis.walls for axis in surface.problem.geometry.axes])
         edges = [mesh.edges for mesh in surface.meshes]
         cells = functools.partial(_cells, surface)
-        value, settled = plane_mean(f, cells, edges, surface.window != walls, tail, tol)
+        is_open, is_deepest = surface.window != walls, tail == TAILS[-1]
+        value, settled = plane_mean(f, cells, edges, is_open, tail, tol, is_deepest)
         # A function that is zero all over the bulk may still have a mean, from further out.
-        if settled and (value != 0 or tail == TAILS[-1]):
+        if settled and (value != 0 or is_deepest):
             return value
     raise AccuracyError(
         "The mean of f is infinite, or is decided by tails too far out to solve, or f is too "
