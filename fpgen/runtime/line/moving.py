@@ -150,6 +150,9 @@ class MovedLaw:
     def sf(self, x: Array) -> Array:
         return self._law.sf(self._framed(x))
 
+    def log_tail(self, x: float, side: int) -> float:
+        return self._law.log_tail(float(self._framed(np.array(x))), side)
+
     def icdf(self, q: Array) -> Array:
         return self._states(self._law.icdf(q))
 

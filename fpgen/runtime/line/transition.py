@@ -18,7 +18,12 @@ class LineTransition(InterpolatedLaw):
         is_stuck = any(x0 == end and wall.kind == "absorbing" for end, wall in walls)
         super().__init__(model, geometry, tol, x0 if is_stuck else None)
 
-    def _solve(self, depth: float) -> LineSolution:
+    def _solve(self, depth: float, atoms: tuple[float, float] = (1.0, 1.0)) -> LineSolution:
+        """`atoms` are the sizes down to which each keeps a relative accuracy."""
         model, duration = self.model, self.t - self.t0
         mapping = model.mapping_from(self.geometry, self.x0, self.t0, duration, self.tol)
-        return solve(model, self.geometry, mapping, self.t0, [duration], self.tol, depth)[0]
+        return solve(model, self.geometry, mapping, self.t0, [duration], self.tol, depth, atoms)[0]
+
+    def _solve_small_atom(self, depth: float, side: int) -> float:
+        size = self.solution(depth).atoms[side]
+        return self._solve(depth, (1.0, size) if side else (size, 1.0)).atoms[side]
