@@ -8,10 +8,10 @@ from typing import Any
 
 
 class PublicCall:
-    """`fpgen.<name>`, for `__reduce__`. pickle would otherwise store the file that defines it."""
+    """`<package>.<name>`, for `__reduce__`. pickle would store the file that defines it."""
 
-    def __init__(self, name: str) -> None:
-        self._address = f"fpgen:{name}"
+    def __init__(self, name: str, package: str = "fpgen") -> None:
+        self._address = f"{package}:{name}"
 
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         return pkgutil.resolve_name(self._address)(*arguments, **keywords)

@@ -16,6 +16,7 @@ from fpgen.inference.likelihood import Series, as_series
 from fpgen.pickling import PublicCall
 from fpgen.runtime.base.arguments import as_generator
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.stored_starts import for_storing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +73,7 @@ class Fit:
 
         Returns:
             An array in the shape of the data. A gap has NaN, and so has the state on which a
-            series is conditioned.
+            series is conditioned. Coordinates are in the model's order.
         """
         from fpgen.inference.residuals import step_scores
 
@@ -122,9 +123,11 @@ class Fit:
 
     def __reduce__(self) -> tuple[Any, ...]:
         *results, call = (getattr(self, each.name) for each in fields(self))
+        if call is not None:
+            call = call | {"x0": for_storing(call["x0"])}
         try:
             pickle.dumps(call)
-        except (pickle.PicklingError, AttributeError, TypeError):
+        except (pickle.PicklingError, AttributeError, TypeError, InputError):
             call = None  # a lambda in the data must not cost the user the estimates
         return PublicCall("Fit"), (*results, call)
 

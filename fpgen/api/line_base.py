@@ -13,6 +13,7 @@ from fpgen.api.process import Model, Process
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import Distribution
+from fpgen.runtime.base.stored_starts import for_storing
 
 _OPEN_UNIT = 2.0**-53
 """Added to a uniform draw, so that no quantile is infinite."""
@@ -56,7 +57,7 @@ class OneCoordinate(Process[Model]):
 
     def _from_distribution(self, x0: Any, t0: float, t: float, tol: float) -> Law:
         start = x0._solved if isinstance(x0, LineLaw) else Distribution("x0", x0)
-        call = operator.methodcaller("transition", x0, t, t0=t0, tol=tol)
+        call = operator.methodcaller("transition", for_storing(x0), t, t0=t0, tol=tol)
         origin = Origin(call, self, f"at t={t:g} from a distribution at t0={t0:g}")
         return self._spread(start, t0, t, tol, origin)
 
@@ -64,7 +65,8 @@ class OneCoordinate(Process[Model]):
     def _spread(self, start: Any, t0: float, t: float, tol: float, origin: Origin) -> Law:
         """`start` is as `SpreadTransition` takes it."""
 
-    def _draw_starts(self, x0: Any, count: int, generator: np.random.Generator) -> Array:
+    @staticmethod
+    def _draw_starts(x0: Any, count: int, generator: np.random.Generator) -> Array:
         if isinstance(x0, LineLaw):
             return x0.sample(count, generator)
         start, shares = Distribution("x0", x0), generator.random(count)

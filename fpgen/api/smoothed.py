@@ -15,6 +15,7 @@ from fpgen.inference.observations import Observations
 from fpgen.runtime.base.arguments import as_count, as_generator, as_probabilities
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.progress import Progress
+from fpgen.runtime.base.stored_starts import for_storing
 from fpgen.runtime.line.hidden.smoothing import SmoothedPath
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class Smoothed:
             )
         series = HiddenSeries(process._model.kernels, times, data, x0, t0)
         self._process, self._series = process, series
-        self._arguments = series.times, data, {"x0": x0, "t0": t0, "tol": tol}
+        self._arguments = series.times, data, {"x0": for_storing(x0), "t0": t0, "tol": tol}
         paths, self._each = series.paths(process._model, tol, {}), list[SmoothedPath]()
         with Progress("series", len(paths.codes)) as progress:
             for index in range(len(paths.codes)):

@@ -1,7 +1,6 @@
 """A user's distribution, of either of scipy's two kinds, behind one set of names."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,11 @@ import numpy as np
 
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.quiet import ignoring_warnings
+from fpgen.runtime.base.stored_starts import restored
 
 _EXAMPLES = "such as scipy.stats.beta(2, 5) or scipy.stats.Normal(mu=0, sigma=1)"
+_OLDER, _NEWER = ("sf", "ppf", "isf"), ("ccdf", "icdf", "iccdf")
 
 
 def is_distribution(value: Any) -> bool:
@@ -23,17 +25,21 @@ class Distribution:
 
     def __init__(self, name: str, given: Any) -> None:
         self._check_kind(name, given)
-        self.logpdf, self.cdf = given.logpdf, given.cdf
-        newer = hasattr(given, "iccdf")
-        self.sf = given.ccdf if newer else given.sf
-        self._inverses = (given.icdf, given.iccdf) if newer else (given.ppf, given.isf)
+        given = restored(given)
+        spelling = _NEWER if hasattr(given, "iccdf") else _OLDER
+        self.logpdf, self.cdf, self.sf, *self._inverses = (
+            _elementwise(getattr(given, member)) for member in ("logpdf", "cdf", *spelling)
+        )
         try:
-            ends = np.array(given.support(), dtype=np.float64)
+            with np.errstate(invalid="ignore"):
+                ends = np.array(given.support(), dtype=np.float64)
         except TypeError:
-            raise InputError(
-                f"{name} is the family {given.name}, with no values for its parameters. Pass one "
-                f"distribution, {_EXAMPLES}."
-            ) from None
+            if hasattr(given, "freeze"):
+                raise InputError(
+                    f"{name} is the family {given.name}, with no values for its parameters. Pass "
+                    f"one distribution, {_EXAMPLES}."
+                ) from None
+            ends = np.full(2, np.nan)
         if ends.size != 2 or np.isnan(ends).any():
             flaw = "invalid parameters" if ends.size == 2 else "arrays for its parameters"
             raise InputError(f"The distribution {name} has {flaw}. Pass one {_EXAMPLES}.")
@@ -41,7 +47,7 @@ class Distribution:
 
     def quantiles(self, tails: Array, side: int) -> Array:
         """The states with these masses below them (side 0) or above (side 1), or else NaN."""
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             return _where_defined(self._inverses[side], tails)
 
     @staticmethod
@@ -57,14 +63,22 @@ class Distribution:
                 f"{name} is a discrete distribution. Pass a number, or a continuous "
                 f"distribution {_EXAMPLES}."
             )
-        spellings = ("sf", "ppf", "isf"), ("ccdf", "icdf", "iccdf")
         if not any(
             all(hasattr(given, member) for member in ("logpdf", "support", *members))
-            for members in spellings
+            for members in (_OLDER, _NEWER)
         ):
             raise InputError(
                 f"{name}={given!r} is not a state or a continuous scipy distribution, {_EXAMPLES}."
             )
+
+
+def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def called(x: Any) -> Any:
+        with np.errstate(all="ignore"):  # the solvers ask far beyond where a user would
+            # A parameter that is an array of one number would add its axes to the result.
+            return np.reshape(function(x), np.shape(x))[()]
+
+    return called
 
 
 def _where_defined(inverse: Callable[[Any], Any], tails: Array) -> Array:
