@@ -1,8 +1,13 @@
 """The errors that fpgen raises on purpose."""
 
+from typing import Any
+
 
 class FpgenError(Exception):
     """The base of every error that fpgen raises on purpose."""
+
+    _suspects: Any = None
+    """The indices of the steps that may have caused it, for `runtime.base.blame`."""
 
 
 class ModelError(FpgenError, ValueError):

@@ -1,6 +1,6 @@
 """Pictures of smoothed paths and of fits, drawn from arrays."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy  # it loads each subpackage on first use, which spares a new process the wait
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 5_000
 """More only hide each other."""
+_OUTLIER = 3.0
+"""A normal score beyond this is rare enough to be worth a point of its own."""
 _MOST_SERIES = 20
 _MOST_LAGS = 20
 _95_PERCENT = 1.96
@@ -50,13 +52,10 @@ def fit_diagnostics(
         colour, own = f"C{k}", scores[..., k]
         dots = {"color": colour, "marker": ".", "markersize": 4, "linestyle": "none"}
         data.plot(times, seen[:_MOST_SERIES, :, k].T, **dots)
-        held = np.isfinite(own)
-        stride = max(held.sum() // _MOST_POINTS, 1)
-        in_time.plot(np.broadcast_to(times, own.shape)[held][::stride], own[held][::stride], **dots)
-        ordered = np.sort(own[held])
-        expected = scipy.special.ndtri((np.arange(ordered.size) + 0.5) / ordered.size)
-        shown = (np.arange(ordered.size) % stride == 0) | (np.abs(expected) > 3)
-        quantiles.plot(expected[shown], ordered[shown], label=state.replace("$", r"\$"), **dots)
+        held = ~np.isnan(own)
+        _plot_scores(in_time, np.broadcast_to(times, own.shape)[held], own[held], dots)
+        expected = scipy.special.ndtri((np.arange(held.sum()) + 0.5) / held.sum())
+        _plot_scores(quantiles, expected, np.sort(own[held]), dots, state.replace("$", r"\$"))
         for power, marker, name in ((1, "o", "residuals"), (2, "x", "their squares")):
             lag, ratios = _correlations(own**power)
             lags.plot(lag, ratios, marker, color=colour, markersize=4, label=None if k else name)
@@ -73,6 +72,20 @@ def fit_diagnostics(
     _label(lags, "Autocorrelation", "lag, in observations", "standard errors from zero")
     figure.suptitle(title, parse_math=False)
     return figure  # type: ignore[no-any-return]
+
+
+def _plot_scores(
+    ax: "Axes", x: Array, scores: Array, style: dict[str, Any], label: str | None = None
+) -> None:
+    """A long series is thinned, but keeps every outlier. An infinite one is marked on the frame."""
+    stride = max(scores.size // _MOST_POINTS, 1)
+    shown = (np.arange(scores.size) % stride == 0) | (np.abs(scores) > _OUTLIER)
+    shown &= np.isfinite(scores)
+    ax.plot(x[shown], scores[shown], label=label, **style)
+    for height, marker, beyond in ((0, "v", scores == -np.inf), (1, "^", scores == np.inf)):
+        if beyond.any():
+            on_frame: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(x[beyond], [height] * beyond.sum(), marker, color=style["color"], **on_frame)
 
 
 def _correlations(scores: Array) -> tuple[Array, Array]:

@@ -102,8 +102,8 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
         """
         if method not in ("auto", "proposal"):
             raise InputError(f'method={method!r} is not known. Pass "auto" or "proposal".')
-        state_shape = self._state_shape
-        shape = as_shape("size", size, math.prod(state_shape))
+        count = len(self._coordinates)
+        shape, state_shape = as_shape("size", size, count), (count,) if count > 1 else ()
         draw = self._solved.draw if method == "auto" else self._draw_from_proposal
         return draw(math.prod(shape), as_generator(rng)).reshape(shape + state_shape)
 
@@ -167,11 +167,11 @@ class Law(Remedies, abc.ABC, Generic[Scheme]):
     def _draw_from_proposal(self, count: int, generator: np.random.Generator) -> Array: ...
 
     @property
-    def _state_shape(self) -> tuple[int, ...]:
-        return self._model.kernels.state_shape
+    def _coordinates(self) -> tuple[str, ...]:
+        return self._model.kernels.states
 
     def _as_states(self, x: ArrayLike) -> Array:
-        return as_states("x", x, self._state_shape)
+        return as_states("x", x, self._coordinates)
 
     def _title(self) -> str:
         return f"{self._model!r}\n{self._origin.description}"

@@ -149,8 +149,8 @@ class LineLaw(Law[SolvedLine]):
         return plot.line_law(x, self.pdf(x), proposal, self.atoms, self._title(), self._state, ax)
 
     @property
-    def _state_shape(self) -> tuple[int, ...]:
-        return ()
+    def _coordinates(self) -> tuple[str, ...]:
+        return (self._state,)
 
     def _draw_from_proposal(self, count: int, generator: np.random.Generator) -> Array:
         return self._against_proposal('method="proposal"', 'method="auto"').draw(count, generator)

@@ -112,7 +112,7 @@ class PlaneProcess(Process[PlaneModel]):
         def by_series(x0: Array, x1: Array, t: Array, *, t0: Array, tol: float) -> Array:
             return self._logpdf(x0, x1, t0, t, tol=tol, solve=_left_open)
 
-        return triage.around(by_series, self.logpdf)
+        return triage.around(by_series, self._logpdf_of_rows)
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
         hard_steps = HardSteps(self._model, times, tol, generator)

@@ -3,6 +3,7 @@
 from __future__ import annotations  # so that help() shows ArrayLike by its name
 
 import abc
+import contextlib
 import functools
 import math
 import operator
@@ -18,6 +19,7 @@ from fpgen.errors import InputError
 from fpgen.inference.likelihood import as_series
 from fpgen.inference.triage import Triage
 from fpgen.runtime.base.arguments import (
+    MOST_VALUES,
     as_array,
     as_count,
     as_generator,
@@ -27,7 +29,8 @@ from fpgen.runtime.base.arguments import (
     as_tolerance,
     check_order,
 )
-from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.arrays import Array, Indices
+from fpgen.runtime.base.blame import among, naming_the_step
 from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.ratio.series.densities import log_densities
@@ -155,8 +158,18 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         known = ~gaps if gaps.any() else slice(None)
         steps = [column[known] for column in (first, last, begin, end)]
         self._model.check_inside("x0", steps[0])
-        result = np.full(gaps.size, np.nan)
-        result[known] = self._logpdf(*steps, tol=as_tolerance(tol, self._default_tol))
+        result, tol = np.full(gaps.size, np.nan), as_tolerance(tol, self._default_tol)
+
+        def attempt(some: Indices | slice) -> Array:
+            return self._logpdf(*(column[some] for column in steps), tol=tol)
+
+        def name(step: int) -> str:
+            index = np.argwhere(~gaps.reshape(shape))[step].tolist()
+            start, finish = (_state_text(column[step]) for column in steps[:2])
+            return f"the one at the index {index}, from {start} to {finish}"
+
+        with naming_the_step(len(steps[0]), attempt, name) if shape else contextlib.nullcontext():
+            result[known] = attempt(slice(None))
         return result.reshape(shape)[()]
 
     def loglik(
@@ -190,7 +203,8 @@ class Process(Remedies, abc.ABC, Generic[Model]):
             -1.1558
         """
         series = as_series(self._model.kernels, times, data, x0, t0)
-        each = series.loglik(self._model, self.logpdf, as_tolerance(tol, self._default_tol), {})
+        tol = as_tolerance(tol, self._default_tol)
+        each = series.loglik(self._model, self._logpdf_of_rows, tol, {})
         return each if each.ndim else float(each)
 
     def smooth(
@@ -250,7 +264,7 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         count = as_count("n", n, times.size * math.prod(state_shape))
         if is_distribution(x0):
             x0 = self._draw_starts(x0, count, generator)
-        starts = as_states("x0", x0, state_shape)
+        starts = as_states("x0", x0, self._model.kernels.states)
         if starts.shape not in (state_shape, (1, *state_shape), (count, *state_shape)):
             raise InputError(
                 f"x0 has the shape {starts.shape}. Pass one start, or one for each "
@@ -275,13 +289,18 @@ class Process(Remedies, abc.ABC, Generic[Model]):
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:
         """`x0` has a row for each path."""
 
+    def _logpdf_of_rows(self, x0: Array, x1: Array, t: Array, *, t0: Array, tol: float) -> Array:
+        """For the steps of a series, which has checked them and names its own rows in an error."""
+        return self._logpdf(x0, x1, t0, t, tol=tol)
+
     def _logpdf_for_a_fit(self, triage: Triage) -> Callable[..., Array]:
-        return self.logpdf
+        return self._logpdf_of_rows
 
     def _from_distribution(self, x0: Any, t0: float, t: float, tol: float) -> Law:
         raise InputError(_ONLY_POINTS)
 
-    def _draw_starts(self, x0: Any, count: int, generator: np.random.Generator) -> Array:
+    @staticmethod
+    def _draw_starts(x0: Any, count: int, generator: np.random.Generator) -> Array:
         raise InputError(_ONLY_POINTS)
 
     @functools.cached_property
@@ -297,14 +316,13 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         x0, x1, t0, t = steps
         result = log_densities(self._series, x0, x1, t0, t, tol, most_work)
         if (rest := np.isnan(result)).any():
-            result[rest] = solve(self._model, *(column[rest] for column in steps), tol)
+            with among(rest):
+                result[rest] = solve(self._model, *(column[rest] for column in steps), tol)
         return result
 
     def _as_start(self, name: str, value: Any) -> Array:
-        state_shape = self._model.kernels.state_shape
-        start = np.array(
-            as_states(name, value, state_shape) if state_shape else as_number(name, value)
-        )
+        names, state_shape = self._model.kernels.states, self._model.kernels.state_shape
+        start = np.array(as_states(name, value, names) if state_shape else as_number(name, value))
         if start.shape != state_shape:
             raise InputError(f"{name} has the shape {start.shape}, but must be a single state.")
         self._model.check_inside(name, start)
@@ -314,22 +332,28 @@ class Process(Remedies, abc.ABC, Generic[Model]):
         self, x0: ArrayLike, x1: ArrayLike, t0: ArrayLike, t: ArrayLike
     ) -> tuple[tuple[int, ...], list[Array]]:
         """The shape that the four broadcast to, and each of them with a row for every step."""
-        state = self._model.kernels.state_shape
+        names, state = self._model.kernels.states, self._model.kernels.state_shape
         arrays = (
-            as_states("x0", x0, state),
-            as_states("x1", x1, state),
+            as_states("x0", x0, names),
+            as_states("x1", x1, names),
             as_array("t0", t0),
             as_array("t", t),
         )
         pairs = list(zip(arrays, (state, state, (), ()), strict=True))
+        shapes = ", ".join(str(array.shape) for array in arrays)
         try:
             shape = np.broadcast_shapes(*(a.shape[: a.ndim - len(row)] for a, row in pairs))
         except ValueError:
-            shapes = ", ".join(str(array.shape) for array in arrays)
             raise InputError(
                 f"x0, x1, t0 and t have the shapes {shapes}, which do not broadcast. "
                 "Pass one value each, or one for each step."
             ) from None
+        if math.prod(shape) * (2 * len(names) + 2) > MOST_VALUES:
+            raise InputError(
+                f"x0, x1, t0 and t have the shapes {shapes}, which broadcast to "
+                f"{math.prod(shape):,} steps: more than 8 GiB. A column against a row makes every "
+                "pair. Give them one shape, or pass the pairs in batches."
+            )
         return shape, [np.broadcast_to(a, shape + row).reshape(-1, *row) for a, row in pairs]
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Generator, Iterable, Mapping
-from concurrent.futures import as_completed
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
 from typing import Any
 
@@ -11,9 +11,12 @@ import numpy as np
 
 from fpgen.api.process import Process
 from fpgen.errors import FpgenError, InputError
-from fpgen.runtime.base.arguments import as_array, as_count, as_generator, as_times
+from fpgen.runtime.base.arguments import as_count, as_generator, as_states, as_times
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.distributions import is_distribution
 from fpgen.runtime.base.progress import Progress
+from fpgen.runtime.base.threads import LONGEST_WAIT
+from fpgen.runtime.model.kernels import Kernels
 
 _MOST_TASKS = 1000
 """Enough to balance any likely cluster. Each task carries a copy of the solver's text."""
@@ -23,7 +26,8 @@ Task = Callable[[], Array]
 
 def simulate(
     solver: Callable[..., Process],
-    state_shape: tuple[int, ...],
+    kernels: Kernels,
+    draw_starts: Callable[[Any, int, np.random.Generator], Array],
     parameters: Any,
     x0: Any,
     times: Any,
@@ -32,15 +36,21 @@ def simulate(
     executor: Any,
     tol: Any,
 ) -> Array:
-    sets, x0, times = _as_sets(parameters), as_array("x0", x0), as_times(times)
-    path_shape = (times.size, *state_shape)
+    sets, times = _as_sets(parameters), as_times(times)
+    path_shape = (times.size, *kernels.state_shape)
     count = as_count("n", n, len(sets) * math.prod(path_shape))
     entropy = as_generator(rng).integers(2**63, size=4).tolist()
-    draw = functools.partial(_draw, solver, x0, times, count, tol, entropy)
+    if is_distribution(x0):
+        # Drawn here, since each task would solve a `Law` again, and not all distributions pickle.
+        starts = [draw_starts(x0, count, _stream(entropy, index, 0)) for index in range(len(sets))]
+    else:
+        starts = [as_states("x0", x0, kernels.states)] * len(sets)
+    cases = list(zip(sets, starts, strict=True))
+    draw = functools.partial(_draw, solver, times, count, tol, entropy)
     batch = max(-(-len(sets) // _MOST_TASKS), 1)
     # As partials, the arguments are hidden from Dask, which would search them for its own keys.
     tasks: dict[int, Task] = {
-        first: functools.partial(draw, first, sets[first : first + batch])
+        first: functools.partial(draw, first, cases[first : first + batch])
         for first in range(0, len(sets), batch)
     }
     result = np.empty((len(sets), count, *path_shape))
@@ -53,24 +63,28 @@ def simulate(
 
 def _draw(
     solver: Callable[..., Process],
-    x0: Array,
     times: Array,
     n: int,
     tol: Any,
     entropy: list[int],
     first: int,
-    sets: list[dict[str, Any]],
+    cases: list[tuple[dict[str, Any], Array]],
 ) -> Array:
-    """Each set's stream comes from its place in the list, so any worker can repeat the task."""
+    """A case is a set of parameters and its starts."""
     paths = []
-    for index, values in enumerate(sets, first):
-        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(index,)))
+    for index, (values, x0) in enumerate(cases, first):
+        rng = _stream(entropy, index)
         try:
             paths.append(solver(**values).paths(x0, times, n, rng=rng, tol=tol))
         except FpgenError as error:
-            error.args = (f"With parameters[{index}]={values}: {error}",)
+            error.args = (f"{error} The set at fault is parameters[{index}]={values}.",)
             raise
     return np.stack(paths)
+
+
+def _stream(entropy: list[int], *key: int) -> np.random.Generator:
+    """Each set's streams come from its place in the list, so any worker can repeat a task."""
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
 
 
 def _run(tasks: dict[int, Task], executor: Any) -> Generator[tuple[int, Array], None, None]:
@@ -89,8 +103,9 @@ def _run(tasks: dict[int, Task], executor: Any) -> Generator[tuple[int, Array], 
     try:
         for key, task in tasks.items():
             futures[executor.submit(task)] = key
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+        while futures:
+            for future in wait(futures, LONGEST_WAIT, FIRST_COMPLETED).done:
+                yield futures.pop(future), future.result()
     finally:
         # After an error or Ctrl-C, the user's executor must not go on with our queue.
         for future in futures:

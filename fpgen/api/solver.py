@@ -122,7 +122,8 @@ class Solver(Remedies):
         extra = [series.unknown] if series.unknown and series.unknown not in self.parameters else []
         names = [*self.parameters, *extra]
         guesses, held = self._by_name("start", start, names), self._by_name("fixed", fixed, names)
-        guesses = {name: guesses[name] for name in self._free_names(guesses, held, names)}
+        free = self._free_names(guesses, held, names)
+        guesses = {name: as_number(f"start[{name!r}]", guesses[name]) for name in free}
         held = {name: as_number(name, value) for name, value in held.items()}
         if not series.size:
             raise InputError(
@@ -140,12 +141,17 @@ class Solver(Remedies):
             process, others = bound(values)
             return process._model, process._logpdf_for_a_fit(triage), tolerance, others
 
+        def loglik(values: Values) -> float:
+            each = series.loglik(*arguments(values), is_trial=values != guesses)
+            return float(sum(each.ravel().tolist()))
+
         best = find_maximum(
-            lambda values: sum(series.loglik(*arguments(values)).ravel().tolist()),
+            loglik,
             guesses,
             self._by_name("bounds", bounds, names),
             _TYPICAL_ERROR * tolerance * series.size,
             lambda values: series.culprit(*arguments(values)),
+            tolerance,
         )
         process, others = bound(best.values)
         call = {"times": series.times, "data": series.data, "x0": x0, "t0": t0, "tol": tolerance}
@@ -154,7 +160,7 @@ class Solver(Remedies):
     def simulate(
         self,
         parameters: Iterable[Mapping[str, float]],
-        x0: ArrayLike,
+        x0: Any,
         times: ArrayLike,
         n: int,
         *,
@@ -183,8 +189,9 @@ class Solver(Remedies):
         """
         from fpgen.api.simulation import simulate
 
+        draw_starts = _classes_for(self._kernels)[0]._draw_starts
         return simulate(
-            self, self._kernels.state_shape, parameters, x0, times, n, rng, executor, tol
+            self, self._kernels, draw_starts, parameters, x0, times, n, rng, executor, tol
         )
 
     def _spellings(self) -> dict[str, str]:

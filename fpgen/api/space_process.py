@@ -8,6 +8,7 @@ from fpgen.api.law import Origin
 from fpgen.api.process import Process
 from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.blame import among
 from fpgen.runtime.model.bound import BoundModel
 from fpgen.runtime.ratio.series.densities import log_densities
 from fpgen.runtime.ratio.series.model import SeriesModel
@@ -55,11 +56,12 @@ class SpaceProcess(Process[BoundModel]):
         result[inside] = log_densities(series, x0[inside], x1[inside], t0[inside], t[inside], tol)
         if np.isnan(result).any():
             k = int(np.argmax(np.isnan(result)))
-            raise AccuracyError(
-                f"The step of {self!r} from {x0[k].tolist()} at t={t0[k]:g} to {x1[k].tolist()} "
-                f"at t={t[k]:g} is too long, or too unlikely, to resolve to tol={tol:g}. Pass "
-                f"shorter steps, or a larger tol. {_NEEDS}"
-            )
+            with among(np.array([k])):
+                raise AccuracyError(
+                    f"The step of {self!r} from t={t0[k]:g} to t={t[k]:g} is too long, or too "
+                    f"unlikely, to resolve to tol={tol:g}. Pass shorter steps, or a larger tol. "
+                    f"{_NEEDS}"
+                )
         return result
 
     def _paths(self, x0: Array, times: Array, tol: float, generator: np.random.Generator) -> Array:

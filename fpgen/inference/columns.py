@@ -32,8 +32,15 @@ def refuse_rows(name: str, values: Array, wrong: Any, reason: str) -> None:
         raise InputError(f"{name}{index}={values[tuple(index)]:.15g} {reason}")
 
 
+def _is_single(times: Any) -> bool:
+    try:
+        return np.size(times) == 1
+    except ValueError:  # rows of unequal lengths, which `as_times` refuses
+        return False
+
+
 def as_observation_times(times: Any, ties: bool) -> Array:
     """One time is enough here, since the start may be given apart."""
-    if np.size(times) == 1:
+    if _is_single(times):
         return np.array([as_number("times", times)])
     return as_times(times, ties=ties).copy()

@@ -20,11 +20,15 @@ _LONGEST = 1e5
 """In steps along the axes. A direction that does not bend over this length is flat."""
 _WELL_CONDITIONED = 0.1
 """A direction that bends by less than this share of a step's bend is lost in their errors."""
+_LONGEST_FRACTION = 0.5
+"""Of a standard error. Over a longer step, a likelihood is no longer a parabola."""
+HARMLESS_NOISE = (_LONGEST_FRACTION / 2) ** 3
+"""The most noise that `step_fraction` can make up for by a longer step."""
 
 
 def step_fraction(cost: Objective) -> float:
     """The step in standard errors. It balances the noise against the third derivative."""
-    return min(max(2 * cost.noise ** (1 / 3), 0.04), 0.5)
+    return min(max(2 * cost.noise ** (1 / 3), 0.04), _LONGEST_FRACTION)
 
 
 @dataclass(frozen=True)

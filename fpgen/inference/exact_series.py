@@ -1,5 +1,7 @@
 """Series of states, checked once, whose likelihood can then be taken under any process."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,8 +11,10 @@ import numpy as np
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, as_observation_times, refuse_rows
 from fpgen.runtime.base.arguments import as_array, as_number
-from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.arrays import Array, Indices
+from fpgen.runtime.base.blame import naming_the_step
 from fpgen.runtime.base.distributions import is_distribution
+from fpgen.runtime.base.labels import in_model_order
 from fpgen.runtime.model.kernels import Kernels
 
 Logpdf = Callable[..., Array]
@@ -30,9 +34,10 @@ class ExactSeries:
         self.data = _as_states(kernels, self.times.size, data)
         self.shape = self.data.shape[: self.data.ndim - len(state) - 1]
         states, clocks = self.data.reshape(-1, self.times.size, *state), self.times
+        self._x0 = np.empty((0, *state))
         if x0 is not None or t0 is not None:
-            start, t0 = self._as_start(x0, t0, state)
-            states = np.concatenate([start.reshape(-1, 1, *state), states], axis=1)
+            self._x0, t0 = self._as_start(in_model_order("x0", x0, kernels.states), t0, state)
+            states = np.concatenate([self._x0.reshape(-1, 1, *state), states], axis=1)
             clocks = np.append(t0, clocks)
         series, column = np.nonzero(~np.isnan(states.reshape(*states.shape[:2], -1)).any(axis=2))
         steps = np.flatnonzero(series[1:] == series[:-1])
@@ -47,22 +52,40 @@ class ExactSeries:
                 "a start x0 at t0."
             )
 
-    def loglik(self, model: Any, logpdf: Logpdf, tol: float, extra: Mapping[str, float]) -> Array:
-        """For each series. One impossible step outweighs any infinite density."""
-        terms, count = self._terms(model, logpdf, tol), math.prod(self.shape)
-        totals = np.bincount(self._series, terms, count)
+    def loglik(
+        self,
+        model: Any,
+        logpdf: Logpdf,
+        tol: float,
+        extra: Mapping[str, float],
+        is_trial: bool = False,
+    ) -> Array:
+        """For each series. One impossible step outweighs any infinite density.
+
+        A search only steps back from a trial that fails, so the row at fault is not looked for.
+        """
+        self._check_inside(model)
+        terms_of = functools.partial(self._terms, logpdf, tol)
+        with contextlib.nullcontext() if is_trial else self.naming_the_row(terms_of):
+            terms = terms_of(slice(None))
+        totals = np.bincount(self._series, terms, math.prod(self.shape))
         totals[self._series[terms == -np.inf]] = -np.inf
         return np.asarray(totals, float).reshape(self.shape)
 
     def culprit(self, model: Any, logpdf: Logpdf, tol: float, extra: Mapping[str, float]) -> str:
         """Why the log-likelihood is not finite."""
-        terms = self._terms(model, logpdf, tol)
+        terms = self._terms(logpdf, tol, slice(None))
         step = int(np.argmin(np.isfinite(terms)))
-        index = [*map(int, np.unravel_index(self._series[step], self.shape)), int(self._rows[step])]
         return (
-            f"The step from {self.starts[step]} to data{index}={self.ends[step]} has the "
-            f"log density {terms[step]}. Check the model's walls against that row."
+            f"The step {self._described(step)} has the log density {terms[step]}. Check the "
+            "model's walls against that row."
         )
+
+    def naming_the_row(
+        self, attempt: Callable[[Indices], object]
+    ) -> contextlib.AbstractContextManager[None]:
+        """For a block that works on all steps, as `attempt` does on some."""
+        return naming_the_step(self.size, attempt, lambda step: f"the one {self._described(step)}")
 
     def by_row(self, of_steps: Array) -> Array:
         """In the shape of the data, with NaN where no step ends."""
@@ -70,7 +93,16 @@ class ExactSeries:
         table[self._series, self._rows] = of_steps
         return table.reshape(self.data.shape)
 
-    def _terms(self, model: Any, logpdf: Logpdf, tol: float) -> Array:
+    def _described(self, step: int) -> str:
+        index = [*map(int, np.unravel_index(self._series[step], self.shape)), int(self._rows[step])]
+        return f"from {self.starts[step].tolist()} to data{index}={self.ends[step].tolist()}"
+
+    def _terms(self, logpdf: Logpdf, tol: float, steps: Indices | slice) -> Array:
+        x0, x1, t = self.starts[steps], self.ends[steps], self.finishes[steps]
+        return logpdf(x0, x1, t, t0=self.begins[steps], tol=tol)
+
+    def _check_inside(self, model: Any) -> None:
+        model.check_inside("x0", self._x0)
         refuse_rows(
             "data",
             self.data,
@@ -78,7 +110,6 @@ class ExactSeries:
             f"lies outside the domain {model.domain_text} of {model!r}. "
             "Check the units of the data, or declare a wider domain.",
         )
-        return logpdf(self.starts, self.ends, self.finishes, t0=self.begins, tol=tol)
 
     def _as_start(self, x0: Any, t0: Any, state: tuple[int, ...]) -> tuple[Array, float]:
         if x0 is None or t0 is None or is_distribution(x0):
@@ -101,7 +132,8 @@ class ExactSeries:
 
 
 def _as_states(kernels: Kernels, times: int, data: Any) -> Array:
-    states, one = as_column("data", data), (times, *kernels.state_shape)
+    states = as_column("data", in_model_order("data", data, kernels.states))
+    one = (times, *kernels.state_shape)
     if states.shape == (times, 1) and not kernels.state_shape:
         states = states[:, 0]
     if states.shape[-len(one) :] != one or not states.size:

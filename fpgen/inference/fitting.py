@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgen.errors import FpgenError, InputError
+from fpgen.inference.curvature import HARMLESS_NOISE, step_fraction
 from fpgen.inference.objective import Objective
 from fpgen.inference.search import Minimum, search
 from fpgen.runtime.base.arguments import as_number
@@ -31,8 +32,12 @@ def find_maximum(
     bounds: dict[str, Any],
     noise: float,
     culprit: Callable[[Values], str],
+    tol: float | None = None,
 ) -> Maximum:
-    """`noise` is the size of the errors in `loglik`, and `culprit` says why one is not finite."""
+    """`noise` is the size of the errors in `loglik`, and `culprit` says why one is not finite.
+
+    The noise is in proportion to the user's `tol`, if there is one.
+    """
     names = list(start)
     first = np.array([as_number(f"start[{name!r}]", start[name]) for name in names])
     limits = _as_bounds(bounds, names, first)
@@ -45,21 +50,25 @@ def find_maximum(
         cost.record(first, _loglik_at_start(loglik, named(first), culprit))
         minimum = search(cost)
         best = -cost(minimum.point)
-    ending = _ending(minimum, names, cost.last_refusal)
-    return Maximum(named(minimum.point), named(minimum.stderr), minimum.covariance, best, *ending)
+    converged, message = _ending(minimum, names, cost.last_refusal)
+    # Noise that is larger than the bend over a step of the differences explains any bad ending.
+    if not converged and tol is not None and noise > step_fraction(cost) ** 2:
+        message = _too_loose(tol, noise)
+    values, stderr = named(minimum.point), named(minimum.stderr)
+    return Maximum(values, stderr, minimum.covariance, best, converged, message)
 
 
 def _loglik_at_start(
     loglik: Callable[[Values], float], values: Values, culprit: Callable[[Values], str]
 ) -> float:
-    refusal = f"The fit cannot begin at {values}"
+    where = f"The fit met this at its start, {values}."
     try:
         result = loglik(values)
     except FpgenError as error:
-        error.args = (f"{refusal}. {error}",)
+        error.args = (f"{error} {where}",)
         raise
     if not math.isfinite(result):
-        raise InputError(f"{refusal}, where the log-likelihood is {result}. {culprit(values)}")
+        raise InputError(f"The log-likelihood is {result}. {culprit(values)} {where}")
     return result
 
 
@@ -94,6 +103,14 @@ def _ending(minimum: Minimum, names: list[str], refusal: str) -> tuple[bool, str
             "error. The other errors treat that value as fixed."
         )
     return True, "Converged."
+
+
+def _too_loose(tol: float, noise: float) -> str:
+    enough = 10 ** math.floor(math.log10(tol * HARMLESS_NOISE / noise))
+    return (
+        f"The fit did not converge: at tol={tol:g} the log-likelihood of so many observations may "
+        f"be off by {noise:.2g}, which hides the shape of its peak. Pass tol={enough:g}."
+    )
 
 
 def _as_bounds(bounds: dict[str, Any], names: list[str], first: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Noisy views of hidden paths, checked once, whose likelihood can be taken under any process."""
 
+import bisect
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -7,13 +8,13 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_observation_times
 from fpgen.inference.observations import Domain, Observations
+from fpgen.inference.residuals import normal_scores
 from fpgen.runtime.base.arguments import as_array, as_number
-from fpgen.runtime.base.arrays import Array, Indices
+from fpgen.runtime.base.arrays import Array, Indices, Mask
 from fpgen.runtime.base.distributions import Distribution, is_distribution
 from fpgen.runtime.line.hidden.evidence import GAP, Evidence, HiddenPaths, Peaks
 from fpgen.runtime.line.hidden.filtering import hidden_loglik, predictive_logs
@@ -55,17 +56,33 @@ class HiddenSeries:
         self._groups, self._codes = _grouped(self._by_date(self._singles), pairs.size)
         self._peaks = functools.lru_cache(maxsize=1)(self._single_peaks)
 
-    def loglik(self, model: Any, logpdf: Any, tol: float, extra: Mapping[str, float]) -> Array:
+    def loglik(
+        self,
+        model: Any,
+        logpdf: Any,
+        tol: float,
+        extra: Mapping[str, float],
+        is_trial: bool = False,
+    ) -> Array:
         """For each series. `extra` has the values of parameters that are not the model's."""
         paths, seen = self.paths(model, tol, extra), (self._codes != GAP).any(axis=0)
-        paths = replace(paths, times=paths.times[np.append(True, seen)], codes=paths.codes[:, seen])
-        return hidden_loglik(paths, tol).reshape(self.shape)
+        return hidden_loglik(_at_dates(paths, seen), tol).reshape(self.shape)
 
     def culprit(self, model: Any, logpdf: Any, tol: float, extra: Mapping[str, float]) -> str:
         """Why the log-likelihood is not finite."""
-        wrong = np.argwhere(~np.isfinite(self.loglik(model, logpdf, tol, extra)))[0].tolist()
-        which = f"the series {wrong}" if wrong else "these observations"
-        return f"No path from x0 can give {which}. Check x0, t0 and the model's walls."
+        series = int(np.argmin(np.isfinite(self.loglik(model, logpdf, tol, extra))))
+        paths = self.paths(model, tol, extra).only(np.array([series]))
+        dates, seen = np.arange(self._dates.size), paths.codes[0] != GAP
+
+        def is_impossible_by(date: int) -> bool:
+            return not np.isfinite(hidden_loglik(_at_dates(paths, seen & (dates <= date)), tol)[0])
+
+        date = bisect.bisect_left(range(dates.size - 1), True, key=is_impossible_by)
+        index = [*map(int, np.unravel_index(series, self.shape)), self.date_of.tolist().index(date)]
+        return (
+            f"No path from x0 can give the observations up to data{index}, at "
+            f"t={self._dates[date]:g}. Check that row, x0, t0 and the model's walls."
+        )
 
     def paths(self, model: Any, tol: float, extra: Mapping[str, float]) -> HiddenPaths:
         self.data._check_domain(model.domain)
@@ -114,8 +131,7 @@ class HiddenSeries:
             share = generator.random(equal.shape)
             below = np.logaddexp(below, equal + np.log(share))
             above = np.logaddexp(above, equal + np.log1p(-share))
-        lesser = np.minimum(below, above) - np.logaddexp(below, above)
-        scores = np.copysign(special.ndtri_exp(lesser), below - above)
+        scores = normal_scores(below, above)
         return np.where(self._singles == GAP, np.nan, scores).reshape(*self.shape, -1)
 
     def _by_date(self, singles: Indices) -> Indices:
@@ -168,6 +184,10 @@ class HiddenSeries:
         joined = np.nansum(centre / width**2, axis=1) / precision, precision**-0.5
         extent = np.fmin.reduce(lowest, axis=1), np.fmax.reduce(highest, axis=1)
         return Evidence(log_likelihood, Peaks(*joined, *extent), self.data._is_smooth)
+
+
+def _at_dates(paths: HiddenPaths, kept: Mask) -> HiddenPaths:
+    return replace(paths, times=paths.times[np.append(True, kept)], codes=paths.codes[:, kept])
 
 
 def _grouped(slots: Indices, singles: int) -> tuple[Indices, Indices]:

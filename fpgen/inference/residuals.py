@@ -7,9 +7,12 @@ from scipy import special
 
 from fpgen.inference.exact_series import ExactSeries
 from fpgen.runtime.base.arrays import Array, Indices
+from fpgen.runtime.base.blame import among
 from fpgen.runtime.base.progress import Progress
 from fpgen.runtime.line.tables.densities import same_to_rounding
 
+_RARE = 1e-3
+"""A law's `cdf` and atoms have an absolute error, so a smaller tail is solved for in logs."""
 _DRAWS = 1999
 """For each step in several coordinates. The scores then reach to about ±3.5."""
 _STEPS_AT_ONCE = 500
@@ -20,32 +23,56 @@ def step_scores(series: ExactSeries, process: Any, tol: float, rng: np.random.Ge
     """In the shape of the data. `process` needs `transition` and `paths`, as the public one has."""
     durations = same_to_rounding(series.finishes - series.begins, series.finishes)
     clocks = series.begins if process._model.time_dependent else np.zeros(series.size)
-    tails = (_solved_tails if series.ends.ndim == 1 else _ranked_tails)(
-        series, process, np.column_stack([clocks, clocks + durations]), tol, rng
-    )
-    below, above = tails / tails.sum(axis=0)
-    return series.by_row(np.copysign(special.ndtri(np.minimum(below, above)), below - above))
+    spans = np.column_stack([clocks, clocks + durations])
+    if series.ends.ndim == 1:
+        logs = _solved_tails(series, process, spans, tol, rng)
+    else:
+        logs = np.log(_ranked_tails(series, process, spans, rng))
+    return series.by_row(normal_scores(*logs))
+
+
+def normal_scores(below: Array, above: Array) -> Array:
+    """From the logs of the two tails. The lesser is used, since it has kept its digits."""
+    lesser = np.minimum(below, above) - np.logaddexp(below, above)
+    return np.asarray(np.copysign(special.ndtri_exp(lesser), below - above))
 
 
 def _solved_tails(
     series: ExactSeries, process: Any, spans: Array, tol: float, rng: np.random.Generator
 ) -> Array:
-    """The chances below and above each end. An atom there is split at random between the two."""
-    tails, shares = np.empty((2, series.size)), rng.random(series.size)
+    """The log chances below and above each end. An atom there is split at random between them."""
+    logs, shares = np.empty((2, series.size)), rng.random(series.size)
+
+    def solve(steps: Indices) -> None:
+        """They share a start and a span."""
+        x0, (t0, t), ends = series.starts[steps[0]], spans[steps[0]], series.ends[steps]
+        law = process.transition(x0, t, t0=t0, tol=tol)
+        moved = shares[steps] * [law.atoms.get(end, 0.0) for end in ends.tolist()]
+        tails, (lo, hi) = (
+            np.array([law.cdf(ends) - moved, law.sf(ends) + moved]),
+            law._solved.domain,
+        )
+        with np.errstate(divide="ignore"):
+            logs[:, steps] = np.log(tails)
+        for side, k in np.argwhere(tails < _RARE).tolist():
+            step, end = steps[k], float(ends[k])
+            if lo < end < hi:
+                logs[side, step] = law._solved.log_tail(end, side)
+            elif end in law.atoms and end == (lo, hi)[side]:
+                share = shares[step] if side else 1 - shares[step]
+                logs[side, step] = process.logpdf(x0, end, t, t0=t0, tol=tol) + np.log(share)
+
     groups = _equal_rows(np.column_stack([series.starts, spans]))
-    with Progress("steps", len(groups)) as progress:
+    with series.naming_the_row(solve), Progress("steps", len(groups)) as progress:
         for steps in groups:
-            (t0, t), ends = spans[steps[0]], series.ends[steps]
-            law = process.transition(series.starts[steps[0]], t, t0=t0, tol=tol)
-            atoms = np.array([law.atoms.get(end, 0.0) for end in ends.tolist()])
-            moved = shares[steps] * atoms
-            tails[:, steps] = law.cdf(ends) - moved, law.sf(ends) + moved
+            with among(steps):
+                solve(steps)
             progress.advance()
-    return tails
+    return logs
 
 
 def _ranked_tails(
-    series: ExactSeries, process: Any, spans: Array, tol: float, rng: np.random.Generator
+    series: ExactSeries, process: Any, spans: Array, rng: np.random.Generator
 ) -> Array:
     """For each coordinate, from the end's rank among draws of that step.
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy  # it loads each subpackage on first use, which spares a new process the wait
 
 from fpgen.inference.curvature import (
+    HARMLESS_NOISE,
     Quadratic,
     differences,
     extrapolated,
@@ -67,7 +68,8 @@ def _with_signs_of(start: Array, point: Array, cost: Objective) -> Array:
     for index in np.flatnonzero(start * point < 0):
         mirrored = point.copy()
         mirrored[index] *= -1
-        if abs(cost(mirrored) - cost(point)) <= cost.noise:
+        # Within a large noise, the mirror image of a small estimate would pass for it.
+        if abs(cost(mirrored) - cost(point)) <= min(cost.noise, HARMLESS_NOISE):
             point = mirrored
     return point
 

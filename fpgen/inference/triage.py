@@ -11,6 +11,7 @@ import numpy as np
 
 from fpgen.inference.exact_series import Logpdf
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.blame import among
 
 _HOPELESS = 10.0
 """In log-likelihood. The differences that place the maximum and give its errors lie far closer."""
@@ -37,7 +38,8 @@ class Triage:
                 terms[slow] = np.fmin(rough + _ROUGH_TOL * np.maximum(np.abs(rough), 1), highest)
                 if terms.sum() < self._best - _HOPELESS:
                     return terms
-                terms[slow] = exact(*steps, t0=begins, tol=tol)
+                with among(slow):
+                    terms[slow] = exact(*steps, t0=begins, tol=tol)
             if (total := float(terms.sum())) > self._best:
                 self._best, self._highest_term = total, float(terms.max())
             return terms

@@ -173,7 +173,7 @@ def test_parameters_that_the_data_cannot_tell_apart():
         (START, {"bounds": {"kappa": (2, 1)}}, "not a range"),
         (START, {"bounds": {"kappa": 2}}, "not a range"),
         (START, {"bounds": {"kappa": (2, 3)}}, "outside its bounds"),
-        ({**START, "sigma": 0}, {}, "cannot begin at .*noise vanishes"),
+        ({**START, "sigma": 0}, {}, "noise vanishes.*at its start"),
     ],
 )
 def test_bad_requests(ou, start, options, message):

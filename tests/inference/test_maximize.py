@@ -53,7 +53,7 @@ def test_a_likelihood_with_no_maximum_warns():
         (regression, START, {"bounds": {"c": (0, 1)}}, "bounds names c"),
         (regression, START, {"fixed": START}, "no parameter left"),
         (lambda a: a * X, {"a": 1}, {}, "Sum its terms"),
-        (lambda a: np.log(a), {"a": -1}, {}, "cannot begin"),
+        (lambda a: np.log(a), {"a": -1}, {}, "is nan.*at its start"),
         (3.0, {"a": 1}, {}, "is not a function"),
     ],
 )

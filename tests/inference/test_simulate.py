@@ -105,7 +105,7 @@ def test_an_error_names_its_set_and_cancels_the_rest():
 
     with (
         ThreadPoolExecutor(1) as pool,
-        pytest.raises(fpgen.ModelError, match=r"parameters\[0\]=.*noise vanishes"),
+        pytest.raises(fpgen.ModelError, match=r"noise vanishes.*parameters\[0\]="),
     ):
         solver.simulate([{"beta": 1, "sigma": 0}, *SETS], *REQUEST[1:], executor=OnlyTheFirst())
     assert [future.cancelled() for future in futures] == [False] + [True] * len(SETS)
@@ -116,7 +116,7 @@ def test_an_error_names_its_set_and_cancels_the_rest():
     [
         ({"parameters": SETS[0]}, "list of dicts"),
         ({"parameters": [1.0, 2.0]}, "list of dicts"),
-        ({"parameters": [SETS[0], {"beta": 1}]}, r"parameters\[1\].*needs a value for sigma"),
+        ({"parameters": [SETS[0], {"beta": 1}]}, r"needs a value for sigma.*parameters\[1\]"),
         ({"times": [1, 0]}, "newest first"),
         ({"n": 2.5}, "not a count"),
         ({"n": 10**8}, "8 GiB"),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from declared import HALF_LINE, ou, ready, solver_of, wright_fisher
+from scipy import stats
 
 import fpgen
 from fpgen.generated.cir import solver as cir_solver
@@ -41,6 +42,11 @@ GOOD = {"kappa": 1, "theta": 1, "sigma": 1}
         (lambda: wright_fisher(1).bridges(0, 0.5, [0, 1, 2], 5), "absorbing wall"),
         (lambda: wright_fisher(1).bridges(0.5, 2, [0, 1, 2], 5), "x1=2.0 lies outside"),
         (lambda: ou().logpdf([0, 1], [0, 1, 2], 1), "do not broadcast"),
+        (lambda: ou().logpdf(np.zeros((100_000, 1)), np.zeros(100_000), 1), "column against a row"),
+        (lambda: ou().logpdf(0, 1, np.inf, t0=np.inf), "not a finite time"),
+        (lambda: ou().loglik([[0, 1], [2]], [0, 1]), "real numbers"),
+        (lambda: ou().loglik([-1e308, 1e308], [0, 1]), "more than a float can hold"),
+        (lambda: ou().transition(stats.norm("a"), 1), "invalid parameters"),
         (lambda: ou().logpdf(0, 1, [1, -1]), "t=-1.0"),
     ],
 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from fpgen.errors import InputError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.labels import in_model_order
 
 MOST_VALUES = 2**30
 """The largest output, 8 GiB."""
@@ -27,12 +28,12 @@ def as_array(name: str, values: Any) -> Array:
     raise InputError(f"{name}={_brief(values)} is not made of real numbers. Pass numbers.")
 
 
-def as_states(name: str, values: Any, state_shape: tuple[int, ...]) -> Array:
-    """Any number of states, with several coordinates on the last axis."""
-    array = as_array(name, values)
-    if state_shape and array.shape[-1:] != state_shape:
+def as_states(name: str, values: Any, coordinates: tuple[str, ...]) -> Array:
+    """Any number of states, with several coordinates on the last axis and in the model's order."""
+    array, count = as_array(name, in_model_order(name, values, coordinates)), len(coordinates)
+    if count > 1 and array.shape[-1:] != (count,):
         raise InputError(
-            f"{name} has the shape {array.shape}, but the model has {state_shape[0]} coordinates. "
+            f"{name} has the shape {array.shape}, but the model has {count} coordinates. "
             "Pass a value for each, or an array with the coordinates on its last axis."
         )
     return array
@@ -77,6 +78,8 @@ def as_times(times: Any, ties: bool = False) -> Array:
     if not np.isfinite(array).all():
         index = int(np.argmin(np.isfinite(array)))
         raise InputError(f"times[{index}] is {array[index]}. Every time must be finite.")
+    if math.isinf(float(array.max()) - float(array.min())):
+        raise InputError("times span more than a float can hold. Pass them in a larger unit.")
     steps = np.diff(array)
     if (steps <= 0).all() and steps.any():
         raise InputError("times are out of order: they run newest first. Reverse the rows.")
@@ -90,7 +93,8 @@ def as_times(times: Any, ties: bool = False) -> Array:
 
 
 def check_order(t0: Array, t: Array) -> None:
-    wrong = ~((t > t0) & np.isfinite(t - t0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        wrong = ~((t > t0) & np.isfinite(t - t0))
     if wrong.any():
         raise InputError(
             f"t={t[wrong].flat[0]} is not a finite time later than t0={t0[wrong].flat[0]}. t is "

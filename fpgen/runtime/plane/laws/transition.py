@@ -7,6 +7,7 @@ import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.blame import among
 from fpgen.runtime.base.diagnostics import Diagnostics
 from fpgen.runtime.plane.laws.density import TAILS, Density
 from fpgen.runtime.plane.laws.log_surface import on_meshes
@@ -31,8 +32,11 @@ def transition_logpdf(
     steps, which = np.unique(np.column_stack([x0, t0, t]), axis=0, return_inverse=True)
     result = np.empty(t.size)
     for k, step in enumerate(steps):
-        law, mine = PlaneTransition(model, step[:2], step[2], step[3], tol), which.ravel() == k
-        result[mine] = law.log_likelihood(x1[mine])
+        mine = np.flatnonzero(which.ravel() == k)
+        with among(mine[:1]):
+            law = PlaneTransition(model, step[:2], step[2], step[3], tol)
+        with among(mine):
+            result[mine] = law.log_likelihood(x1[mine])
     return result
 
 
@@ -111,24 +115,27 @@ class PlaneTransition:
     def log_likelihood(self, x: Array) -> Array:
         """For rows of states: the log density inside, along an edge, or a corner's probability."""
         stuck, domain = self.is_absorbed(x), self.model.domain
-        walled = stuck.any(axis=1)
+        walled = np.asarray(stuck.any(axis=1))
         result = np.full(len(x), -np.inf)
-        result[~walled] = self.logpdf(x[~walled])
+        with among(~walled):
+            result[~walled] = self.logpdf(x[~walled])
         walled &= ((x >= domain[:, 0]) & (x <= domain[:, 1]) & np.isfinite(x)).all(axis=1)
         walled &= ((x == self.x0) | ~self._starts_absorbed).all(axis=1)
         if walled.any():
             on_walls = self.density.log_on_walls(x[walled], stuck[walled])
-            result[walled] = self._confirmed(x[walled], *on_walls)
+            with among(walled):
+                result[walled] = self._confirmed(x[walled], *on_walls)
         return result
 
     def _confirmed(self, x: Array, values: Array, doubtful: Mask) -> Array:
         if doubtful.any():
-            raise AccuracyError(
-                f"The log density at {doubtful.sum()} of these points, such as "
-                f"{x[doubtful][0].tolist()}, lies too far out in the tails of {self!r} to be "
-                f"solved to tol={self.tol:g}. Leave those points out, or use pdf, whose error in "
-                "the tails is absolute."
-            )
+            with among(np.flatnonzero(doubtful)[:1]):
+                raise AccuracyError(
+                    f"The log density at {doubtful.sum()} of these points, such as "
+                    f"{x[doubtful][0].tolist()}, lies too far out in the tails of {self!r} to be "
+                    f"solved to tol={self.tol:g}. Leave those points out, or use the pdf of that "
+                    "law, whose error in the tails is absolute."
+                )
         return values
 
     def moment(self, order: int) -> Array:
