@@ -72,4 +72,5 @@ nav:
       - methods/plane.md
       - methods/passage.md
       - methods/hidden.md
+      - methods/features.md
       - architecture.md

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from fpgen.symbolic.model import Diffusion
     from fpgen.symbolic.pde import RatioPDE, derive
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 __all__ = [
     "AccuracyError",

@@ -69,7 +69,7 @@ class Passage:
         return self._solved.diagnostics
 
     def logpdf(self, t: ArrayLike, wall: str | None = None) -> Any:
-        """The log of `pdf`. It keeps its accuracy in both tails, and is finite where that underflows."""
+        """The log of `pdf`. It is accurate in both tails, and finite where that underflows."""
         return self._solved.logpdf(self._elapsed(t), _side_of(wall))[()]
 
     def pdf(self, t: ArrayLike, wall: str | None = None) -> Any:

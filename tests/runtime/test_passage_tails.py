@@ -5,8 +5,6 @@ import pytest
 from declared import ready, solver_of
 from scipy import linalg, special, stats
 
-import fpgen
-
 
 def brownian(drift):
     return solver_of("m", "s")(m=drift, s=1.0)

@@ -12,7 +12,7 @@ The paper leaves the grid and the error to its reader. These choose the one and 
     grid.py         A window of nodes that moves.
     march.py        The steps, and the window's route.
     solution.py     Refinement and extrapolation, to a tolerance.
-    roughness.py    Kinks in the state, and pulses in time.
+    roughness.py    Kinks and jumps in the state.
 
 These pose the problem, and turn its solution into a `Law`:
 

@@ -18,7 +18,6 @@ Paths
     paths.py       The entry points, and the hand-over to another scheme.
 
 The arithmetic underneath
-    model.py, tape.py   The module's `ratio_series`, recorded as elementary operations.
-    taylor.py           The tape on power series, whose storage is in monomials.py.
-    enclosure.py        The tape on intervals.
+    model.py       The module's `ratio_series`, recorded as a tape of elementary operations.
+    taylor.py      The tape on power series, whose storage is in monomials.py.
 """
