@@ -3,6 +3,8 @@
 An object is pickled as the call that makes it, such as `process.transition(x0, t)`.
 """
 
+import copy
+import pickle
 import pkgutil
 from typing import Any
 
@@ -18,3 +20,11 @@ class PublicCall:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pkgutil.resolve_name, (self._address,)
+
+
+def reopened(value: Any) -> Any:
+    """What would come out of a pickle of a user's object, to check that it comes out whole."""
+    try:
+        return pickle.loads(pickle.dumps(value))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return copy.deepcopy(value)  # cloudpickle may still store it, and makes the same calls

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from fpgen.errors import InputError
 from fpgen.inference.columns import as_column, refuse_rows
 from fpgen.inference.peaks import located_peaks
-from fpgen.pickling import PublicCall
+from fpgen.pickling import PublicCall, reopened
 from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.base.user_functions import SMALLEST_STATE, values_at
 from fpgen.runtime.line.hidden.evidence import PLAUSIBLE_DEPTH, Peaks
@@ -314,7 +314,24 @@ class Observed(Observations):
         return located_peaks(self._called, value, domain)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._check_survives_pickling()
         return PublicCall("Observed"), (self._values, self._logpdf)
+
+    def _check_survives_pickling(self) -> None:
+        copied, seen = reopened(self._logpdf), self._values[~np.isnan(self._values)]
+        if copied is self._logpdf or not seen.size:
+            return
+        value = float(seen[0])
+        x = np.array([value, 0.25, 0.5])  # a state like the value, or else a frequency or a rate
+        try:
+            logs = self._called(value, x)
+        except InputError:
+            return  # these states lie outside its domain
+        if not np.allclose(logs, Observed(seen, copied)._called(value, x), equal_nan=True):
+            raise InputError(
+                "logpdf would come out of a pickle as another function. If it holds a "
+                "scipy.stats.Normal, which loses its parameters there, use scipy.stats.norm."
+            )
 
 
 def _log(chances: Array) -> Array:

@@ -57,7 +57,7 @@ def test_empty_samples_have_no_effect():
 def test_a_lost_allele():
     assert NEUTRAL.loglik([0, 1], Binomial([0, 0], 10), x0=0) == pytest.approx(0, abs=1e-12)
     assert NEUTRAL.loglik([0, 1], Binomial([0, 1], 10), x0=0) == -np.inf
-    with pytest.raises(fpgen.InputError, match="cannot begin.*No path from x0"):
+    with pytest.raises(fpgen.InputError, match="No path from x0.*at its start"):
         wright_fisher.fit([0, 1], Binomial([0, 1], 10), {"gamma": 0}, x0=0)
 
 

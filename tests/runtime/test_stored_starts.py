@@ -1,6 +1,7 @@
 """A start distribution comes out of a pickle as it went in."""
 
 import copy
+import functools
 import math
 import operator
 import pickle
@@ -85,10 +86,30 @@ class Forgetful:
         return Forgetful, ()
 
 
-def test_a_start_that_would_change_is_refused():
-    law = PROCESS.transition(Forgetful(1.0), 1.0)
+class Wrapped:
+    """A user's class that holds one of scipy's normals."""
+
+    def __init__(self, inner):
+        for name in ("logpdf", "cdf", "ccdf", "icdf", "iccdf", "support"):
+            setattr(self, name, getattr(inner, name))
+
+
+@pytest.mark.parametrize("start", [Forgetful(1.0), Wrapped(NORMAL)], ids=["own", "wrapped"])
+def test_a_start_that_would_change_is_refused(start):
+    law = PROCESS.transition(start, 1.0)
     with pytest.raises(fpgen.InputError, match="would come out of a pickle as another"):
         pickle.dumps(law)
+
+
+def noisy(noise, value, x):
+    return noise.logpdf(value - x)
+
+
+def test_a_likelihood_that_would_change_is_refused_too():
+    with pytest.raises(fpgen.InputError, match="would come out of a pickle as another"):
+        pickle.dumps(fpgen.Observed([1.0], functools.partial(noisy, NORMAL)))
+    kept = reopened(fpgen.Observed([1.0], functools.partial(noisy, stats.norm(1, 2))))
+    assert PROCESS.loglik([0], kept, x0=0.0) == pytest.approx(stats.norm.logpdf(0, scale=2))
 
 
 def test_parameters_that_are_arrays_of_one_number_are_numbers():

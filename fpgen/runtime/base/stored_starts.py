@@ -16,7 +16,7 @@ import numpy as np
 import scipy  # it loads each subpackage on first use, which spares a new process the wait
 
 from fpgen.errors import InputError
-from fpgen.pickling import PublicCall
+from fpgen.pickling import PublicCall, reopened
 from fpgen.runtime.base.quiet import ignoring_warnings
 
 _PROBED_SHARES = np.array([0.1, 0.5, 0.9])
@@ -40,8 +40,7 @@ class StoredStart:
     def __reduce__(self) -> tuple[Any, ...]:
         original = restored(self._given)
         recipe = _recipe_of(original)
-        # A deep copy is made by the same calls as a pickle is opened by.
-        if not _is_same(original, copy.deepcopy(recipe)):
+        if not _is_same(original, reopened(recipe)):
             raise InputError(
                 f"The distribution x0={original!r} would come out of a pickle as another one. "
                 "Start from one of scipy's own, or give its class a __reduce__ that keeps it whole."
