@@ -24,7 +24,7 @@ def test_three_coordinates_with_two_noises(tmp_path):
     sigma = np.array([[-21, 0], [1, np.sin(0.5)], [10, 2]])
     np.testing.assert_allclose(values, [-3, 10, -1, *(sigma @ sigma.T).flat])
     assert np.abs(kernels.evaluate("state_switches", 2, -3, 5, 0.5, [7])) == [3]
-    assert np.abs(kernels.time_switches(0.25, [7])) == [0.75]
+    assert np.abs(kernels.evaluate("time_switches", 0.25, [7])) == [0.75]
     assert (kernels.states, kernels.time_dependent) == (("x", "y", "z"), True)
     with pytest.raises(ModelError, match="paths"):
         solver(k=7).transition([0, 1, 0], 1)

@@ -120,11 +120,11 @@ def test_switches_mark_kinks_in_the_state_and_in_time():
 
     grid = np.arange(0.25, 7, 0.5)
     assert crossings(kernels.state_switches(grid, 0.0, [1.5]), grid) == [1.75]
-    assert crossings(kernels.time_switches(grid, [1.5]), grid) == [2.25, 3.25, 6.25]
+    assert crossings(kernels.evaluate("time_switches", grid, [1.5]), grid) == [2.25, 3.25, 6.25]
     assert kernels.time_dependent
 
     smooth = kernels_of("-x", 1)
-    assert smooth.state_switches(grid, 0.0, []) == smooth.time_switches(grid, []) == ()
+    assert smooth.state_switches(grid, 0.0, []) == smooth.evaluate("time_switches", grid, []) == ()
     assert not smooth.time_dependent
 
 

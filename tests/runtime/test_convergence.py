@@ -16,7 +16,7 @@ def errors_and_steps(name):
     )
     tolerances, errors = np.geomspace(1e-6, 1e-10, 5), []
     for tolerance in tolerances.tolist():
-        (law,) = march(problem, LineEffort(tolerance, 15.0, 0.0, (1.0, 1.0)), (), [t])
+        (law,) = march(problem, LineEffort(tolerance, 15.0, 0.0, (1.0, 1.0)), geometry, [t])
         steps.append(law.steps)
         errors.append(np.abs(law.logpdf(points_of(case))[0] - case["logpdf"]).max())
     return np.log(tolerances), np.log(errors), np.log(steps)

@@ -156,9 +156,10 @@ class PlaneModel(BoundModel):
             knots = np.concatenate([[t0], jumps, [t1]])
             fractions = [0.013, 0.29, 0.53, 0.77, 0.999] if jumps.size < 4 else [0.53]
             clocks = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel().tolist()
-            clocks += self.variation.extremes(t0, t1).clocks.tolist()
         for clock in clocks:
             self._check_coefficients(clock)
+        if self.time_dependent:
+            clocks += self.variation.extremes(t0, t1).clocks.tolist()
         axes, kinds = [], []
         for index in range(2):
             lower, upper = (self._end(index, side, clocks) for side in range(2))

@@ -106,7 +106,7 @@ def _midpoint(model: SeriesModel, steps: Array, reach: float) -> tuple[Array, Ar
     fit = np.linalg.pinv(np.hstack([ones, nodes, *(nodes * column[:, None] for column in nodes.T)]))
     for _ in range(_NEWTON_STEPS):
         halves = _halves(steps, centre, root, nodes)
-        exponent, volume, _ = solved(model.plan(_ROUGH_ORDER), halves, reach)
+        exponent, volume = solved(model.plan(_ROUGH_ORDER), halves, reach)[:2]
         parabola = (exponent - np.log(volume)).reshape(2, -1, len(nodes)).sum(axis=0) @ fit.T
         slope, curvature = parabola[:, 1 : 1 + dimension], parabola[:, 1 + dimension :]
         change = _power(-2 * curvature.reshape(root.shape), -0.5)

@@ -25,7 +25,7 @@ from fpgen.runtime.ratio.series.expansion import SeriesPlan, expand, new_expansi
 from fpgen.runtime.ratio.series.frame import on_path, start_clock
 from fpgen.runtime.ratio.series.model import SeriesModel
 from fpgen.runtime.ratio.series.monomials import fill_powers, value_of, work_of
-from fpgen.runtime.ratio.series.reach import CLEAR, enclose_reach, has_other_routes
+from fpgen.runtime.ratio.series.reach import CLEAR, detour_gain, enclose_reach
 
 _ORDERS = (4, 8, 12, 18, 26)
 """Each costs several times the one before, so those that fail waste little."""
@@ -59,13 +59,14 @@ def in_orders(
         if not waiting.size or (before and work > most_work):
             break
         which = waiting if before else slice(None)
-        exponent, volume, errors = solved(model.plan(order), steps[:, which], reach)
+        exponent, volume, errors, gains = solved(model.plan(order), steps[:, which], reach)
         with np.errstate(all="ignore"):
             values = exponent - np.log(volume * (2 * math.pi) ** (dimension / 2))
             allowed = allowance(which, values, -exponent)
-            rest = np.flatnonzero(~((errors <= allowed) & np.isfinite(values)))
+            excess = np.maximum(errors / allowed, gains)
+            rest = np.flatnonzero(~((excess <= 1) & np.isfinite(values)))
             values[rest] = np.nan
-            result[which], excess = values, errors[rest] / allowed[rest]
+            result[which], excess = values, excess[rest]
             # With no terms at all, the error is about that of ignoring the whole exponent.
             last_order, last_excess = before or (0, 10 * (10 + np.abs(exponent)) / allowed)
             rate = np.log(last_excess[rest] / excess) / (order - last_order)
@@ -75,11 +76,11 @@ def in_orders(
 
 
 def solved(plan: SeriesPlan, steps: Array, reach: float) -> Array:
-    """Rows of W at the end, det L, and the error, for rows of u0, u1, t0 and the length."""
+    """Rows of W at the end, det L, the error and `detour_gain`, for an array of steps."""
     count = steps.shape[1]
     padded = np.empty((len(steps), count + -count % LANES))
     padded[:, :count], padded[:, count:] = steps, steps[:, -1:]
-    results = np.empty((3, padded.shape[1]))
+    results = np.empty((4, padded.shape[1]))
     size = LANES * math.ceil(
         _WORK_IN_A_BLOCK / work_of(plan.basis.dimension, plan.basis.top) / LANES
     )
@@ -120,5 +121,5 @@ def _solve_block(
         finding = enclose_reach(plan, expansion, scratch, reach)
         error = error_of(plan, expansion, scratch, splat(_NEAREST_RADIUS))
         error = error + rounding_error(plan, frame, scratch)
-        error = if_less(0.0, has_other_routes(plan, expansion, scratch, reach), math.inf, error)
+        write(results, at + 3 * row, detour_gain(plan, expansion, scratch, reach))
         write(results, at + 2 * row, if_less(CLEAR, finding, math.inf, error))

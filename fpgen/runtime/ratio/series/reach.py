@@ -54,19 +54,19 @@ def enclose_reach(
 
 
 @bare
-def has_other_routes(
+def detour_gain(
     plan: SeriesPlan, expansion: Expansion, scratch: Scratch, deviations: float
 ) -> Lanes:
-    """1 where the series is so far off, somewhere in the box, that a detour there might pay.
+    """How far off the series may be at the rim of the box, as a share of what a detour could bear.
 
-    Straying by r costs 2r² in the log density. With one coordinate a detour must come back the way
-    that it went, and gains nothing.
+    Straying by r costs 2r² in the log density, and half of that is allowed. With one coordinate a
+    detour must come back the way that it went, and gains nothing.
     """
     stray = 0.5 * _longest_detour(plan, scratch, deviations)
     if plan.basis.dimension == 1 or not any_less(_OUTLIER * deviations, stray):
         return splat(0.0)
     error = error_of(plan, expansion, scratch, stray)
-    return if_less(_OUTLIER * deviations, stray, if_less(error, stray * stray, 0.0, 1.0), 0.0)
+    return if_less(_OUTLIER * deviations, stray, error / (stray * stray), 0.0)
 
 
 @inlined
