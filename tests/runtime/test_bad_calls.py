@@ -90,3 +90,18 @@ def test_an_unmet_tolerance_raises():
 def test_a_solver_says_that_its_parameters_come_first():
     with pytest.raises(fpgen.InputError, match=r"solver\(name=value\)"):
         solver_of("-k*x", "1").transition(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("drift", "remedy"),
+    [("t^(-0.99)", "bound the coefficient"), ("sinh(99*x)/cosh(99*x)", "Rewrite")],
+)
+def test_no_larger_tol_is_advised_where_none_would_help(drift, remedy):
+    with pytest.raises(fpgen.AccuracyError, match=remedy) as caught:
+        fpgen.build(fpgen.Diffusion("x", drift, 1))().transition(0, 9)
+    assert "larger tol" not in str(caught.value)
+
+
+def test_a_noise_too_weak_for_floats_is_named():
+    with pytest.raises(fpgen.ModelError, match="noise of model is 1e-150"):
+        fpgen.build(fpgen.Diffusion("x", "1 - x", "s"))(s=1e-150)

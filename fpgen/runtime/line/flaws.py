@@ -43,6 +43,12 @@ def usable_rows(scan: CoefficientScan, clock: float) -> tuple[Array, slice]:
     usable = (a > 1 / _USABLE.diffusivity) & (a < _USABLE.diffusivity)
     usable &= (q < _USABLE.slope) & (noise > _USABLE.least_noise)
     if not usable[middle]:
+        if np.isfinite(rows[2:, middle]).all() and rows[3, middle]:
+            raise ModelError(
+                f"With these parameters, the noise of {scan.model.name} is {rows[3, middle]:.3g} "
+                f"and its drift {rows[2, middle]:.3g} in the middle of its domain, which is beyond "
+                "what floats can solve. Choose units in which the noise is nearer to 1."
+            )
         raise _flaw(scan, _what_fails(rows[3, middle]), v[middle], clock)
     bad = np.flatnonzero(~usable)
     below, above = bad[bad < middle][-1:], bad[bad > middle][:1]

@@ -17,7 +17,7 @@ from fpgen.runtime.line.march.levels import SCALES_PER_WINDOW
 from fpgen.runtime.line.march.mesh import Mesh
 from fpgen.runtime.line.march.problem import LineEffort, LineProblem
 from fpgen.runtime.line.march.result import BULK_DEPTH
-from fpgen.runtime.line.march.run import LineSolution, MarchFailed, march
+from fpgen.runtime.line.march.run import LARGER_TOL, LineSolution, MarchFailed, advice_after, march
 from fpgen.runtime.line.model import LineModel
 
 PROMISED_DEPTH = 1_000.0
@@ -86,7 +86,7 @@ def solve(
     least_allowed = PROMISED_DEPTH / 10 if depth >= REMOTE_DEPTH else 1.0
     previous: list[LineSolution] = []
     comparable = False
-    reached, reason = math.inf, "rounding errors are larger than that"
+    reached, reason, remedy = math.inf, "rounding errors are larger than that", LARGER_TOL
     for _ in range(_REFINEMENT.most_marches):
         if effort.tolerance < TIGHTEST:
             break
@@ -95,7 +95,7 @@ def solve(
             given = [start(problem, effort)] if start else []
             current = list(march(problem, effort, geometry, durations, *given))
         except MarchFailed as failure:
-            reason = failure.reason
+            reason, remedy = failure.reason, failure.remedy
             if failure.hopeless:
                 break
         else:
@@ -113,11 +113,7 @@ def solve(
             effort, comparable = reassessed(current[-1], effort)
             tightening = tightening if comparable else 1.0
         effort = effort._replace(tolerance=effort.tolerance / tightening)
-    advice = (
-        f"It reached {reached:.1e}: pass a tol above that."
-        if reached < 1
-        else "Try a larger tol. The manual's page on accuracy lists the models that end like this."
-    )
+    advice = advice_after(reached, remedy)
     origin = "a distribution" if start else f"x0={mapping.origin:.6g}"
     raise AccuracyError(
         f"The law of {model.name} from {origin} at t={t0 + durations[-1]:.6g} "

@@ -52,6 +52,7 @@ class JumpControl(NamedTuple):
 
 
 _LIMITS, _JUMP = MarchLimits(), JumpControl()
+LARGER_TOL = "Try a larger tol. The manual's page on accuracy lists the models that end like this."
 _METHODS = FIFTH_ORDER, BACKWARD_EULER
 _POINT_MASS = Mesh(np.empty(0), np.empty((3, 0, SIZE)), np.zeros(2, END))
 
@@ -90,10 +91,18 @@ class LineSolution:
 
 
 class MarchFailed(Exception):
-    """`hopeless` says that a more careful march would fail too."""
+    """`hopeless` says that a more careful march would fail too.
 
-    def __init__(self, reason: str, hopeless: bool) -> None:
-        self.reason, self.hopeless = reason, hopeless
+    `remedy` is what the user can do, which is not always to ask for less.
+    """
+
+    def __init__(self, reason: str, hopeless: bool, remedy: str = LARGER_TOL) -> None:
+        self.reason, self.hopeless, self.remedy = reason, hopeless, remedy
+
+
+def advice_after(reached: float, remedy: str) -> str:
+    """For a solution that failed, with the least error that any two marches reached."""
+    return f"It reached {reached:.1e}: pass a tol above that." if reached < 1 else remedy
 
 
 class Marcher:
@@ -268,7 +277,8 @@ def _margin(
         if not (np.abs(near - far) * margin > allowed).any():
             return margin
         margin /= 100
-    raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", hopeless=True)
+    remedy = "Keep the times a little away from there, or bound the coefficient."
+    raise MarchFailed(f"a coefficient is too singular at t={knot:.6g}", True, remedy)
 
 
 def _first_age(problem: LineProblem, mesh: Mesh, instant: float) -> float:
@@ -287,7 +297,12 @@ def _failure(problem: LineProblem, mesh: Mesh, status: Status, clock: Clock) -> 
         "does although tanh(u) does not",
     }
     where = f"at t={clock.time:.6g}, with the law between {left:.6g} and {right:.6g}"
-    return MarchFailed(f"{reasons[status]} ({where})", hopeless=status is not Status.STALLED)
+    remedy = "Rewrite that formula, or pass an earlier time."
+    return MarchFailed(
+        f"{reasons[status]} ({where})",
+        hopeless=status is not Status.STALLED,
+        remedy=remedy if status is Status.OUT_OF_REACH else LARGER_TOL,
+    )
 
 
 def _solution(

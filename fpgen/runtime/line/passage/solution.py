@@ -9,7 +9,7 @@ import numpy as np
 
 from fpgen.errors import AccuracyError
 from fpgen.runtime.line.march.problem import LineEffort
-from fpgen.runtime.line.march.run import MarchFailed
+from fpgen.runtime.line.march.run import LARGER_TOL, MarchFailed, advice_after
 from fpgen.runtime.line.panels import nodes_of
 from fpgen.runtime.line.passage.curve import Flows, PassageCurve
 from fpgen.runtime.line.passage.pursuit import (
@@ -62,13 +62,15 @@ def solve_passage(
     )
     tolerance = min(_CONTROL.first_tolerance * tol, _CONTROL.loosest)
     previous, reached, reason = None, math.inf, "rounding errors are larger than that"
+    remedy = LARGER_TOL
     for _ in range(_CONTROL.most_marches):
         if tolerance < TIGHTEST or depth > REMOTE_DEPTH:
             break
         try:
             current = pursue(problem, LineEffort(tolerance, depth, 0.0, (1.0, 1.0)), horizon)
         except MarchFailed as failure:
-            reason, tolerance = failure.reason, tolerance / _CONTROL.tightening
+            reason, remedy = failure.reason, failure.remedy
+            tolerance /= _CONTROL.tightening
             if failure.hopeless:
                 break
             continue
@@ -91,9 +93,7 @@ def solve_passage(
         times = (_shortest_time(current.flows[side], problem.fall) for side in resolved)
         horizon = min([horizon, *times])
         previous, depth, tolerance = current, max(depth, need), tolerance / tightening
-    advice = (
-        f"It reached {reached:.1e}: pass a tol above that." if reached < 1 else "Try a larger tol."
-    )
+    advice = advice_after(reached, remedy)
     raise AccuracyError(
         f"{subject} could not be solved to tol={tol:g}: {reason}. {advice}", reached
     )

@@ -45,7 +45,10 @@ def extrapolated(solution: PlaneSolution, w: Array) -> Array:
 def fan_of(solution: PlaneSolution) -> Fan:
     if math.isinf(solution.log_floor):
         return NO_FAN
-    root = np.linalg.cholesky(solution.fine.spread[1])
+    try:
+        root = np.linalg.cholesky(solution.fine.spread[1])
+    except np.linalg.LinAlgError:  # so thin a law has no rays, and each point is extrapolated alone
+        return NO_FAN
     # The angle is measured along a diamond, which takes no trigonometry.
     turns = np.linspace(-2, 2, 4 * _RAYS_IN_A_QUADRANT + 1)
     directions = np.array([1 - np.abs(turns), np.sign(turns) * (1 - np.abs(1 - np.abs(turns)))])

@@ -132,7 +132,9 @@ class Stepper:
         elapsed, glide = clock - self._setting.clock, self._setting.glide
         first, second = (self.meshes[k].probes.ravel() + glide[k] * elapsed for k in (0, 1))
         self.problem.on_grid((first, second), clock)
-        raise self.problem.failure(f"its coefficients overflow at t={clock:.6g}")
+        raise self.problem.failure(
+            f"its coefficients overflow at t={clock:.6g}", remedy="Pass an earlier time."
+        )
 
 
 @functools.cache

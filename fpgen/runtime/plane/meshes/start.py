@@ -75,7 +75,9 @@ def first_law(
                 mix(Stepper(problem, meshes).operator(clock), moment.elapsed, masses)
             return moment.elapsed, meshes, masses
         longest = moment.elapsed / 30
-    raise problem.failure("its coefficients are too singular at the start")
+    raise problem.failure(
+        "its coefficients are too singular at the start", remedy="Move x0 or t0 a little."
+    )
 
 
 def holds_until(problem: PlaneProblem, effort: PlaneEffort, elapsed: float) -> bool:

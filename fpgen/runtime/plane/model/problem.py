@@ -61,7 +61,8 @@ class PlaneProblem:
         if not usable.all():
             x = to_states(self.coordinates, w[:, ~usable][:, :1])[0]
             if np.abs(x).max() > 1e30 or np.abs(x[:, None] - self.model.domain).min() < 1e-100:
-                raise self.failure(f"it spreads to {x.tolist()}, where the coefficients overflow")
+                reason = f"it spreads to {x.tolist()}, where the coefficients overflow"
+                raise self.failure(reason, remedy="Check the formulas there.")
             raise self.model.flaw(x, clock)
         return found
 
@@ -74,7 +75,9 @@ class PlaneProblem:
             [*edges, np.array(clocks)], lattice, _SAMPLES_FOR_A_NODE * degree, _FEATURE_TOL
         )
         if lines is None:
-            raise self.failure("its coefficients have features too narrow for any grid")
+            raise self.failure(
+                "its coefficients have features too narrow for any grid", remedy="Widen them."
+            )
         return lines[:2]
 
     def hides_on_the_way(
@@ -140,10 +143,11 @@ class PlaneProblem:
             return False
         return self.model.is_correlated(self.t0 + self.duration / 2)
 
-    def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
+    def failure(self, reason: str, error: float = math.inf, remedy: str = "") -> AccuracyError:
+        """`remedy` is for a failure that no tol would mend."""
         return AccuracyError(
             f"The law of {self.model.name} at t={self.t0 + self.duration:g} was not found to the "
-            f"tolerance: {reason}. Pass a larger tol, or a shorter time.",
+            f"tolerance: {reason}. {remedy or 'Pass a larger tol, or a shorter time.'}",
             error,
         )
 

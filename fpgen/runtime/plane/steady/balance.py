@@ -51,10 +51,10 @@ _BALANCE = BalanceControl()
 class SteadyProblem(PlaneProblem):
     """Its origin is the first well, and its times mean nothing."""
 
-    def failure(self, reason: str, error: float = math.inf) -> AccuracyError:
+    def failure(self, reason: str, error: float = math.inf, remedy: str = "") -> AccuracyError:
         return AccuracyError(
-            f"The stationary law of {self.model!r} was not found to the tolerance: {reason}. Pass "
-            "a larger tol, or use transition for the law at one time.",
+            f"The stationary law of {self.model!r} was not found to the tolerance: {reason}. "
+            f"{remedy or 'Pass a larger tol, or use transition for the law at one time.'}",
             error,
         )
 
