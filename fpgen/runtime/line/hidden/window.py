@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.base.arrays import Array, Mask
 from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.hidden.evidence import GAP, PLAUSIBLE_DEPTH, HiddenPaths, Peaks
 from fpgen.runtime.line.mapping import LINEAR, points
@@ -182,14 +182,35 @@ class Surroundings:
             return np.array([[start], [0.0]])
         v = start + outward * room * _WAY_OUT
         v[-1] = self._limits[side] if room == abs(self._limits[side] - start) else v[-1]
-        a, q = self.coefficients((v[1:] + v[:-1]) / 2, duration)[:, :, None]
+        kinks = self.paths.coordinates(self.geometry.kinks)
+        v = np.union1d(v, kinks[(kinks - v[0]) * (kinks - v[-1]) < 0])[::outward]
+        if v.size < 2:
+            return np.array([[start], [0.0]])
+        middles = (v[1:] + v[:-1]) / 2
+        a, q = self.coefficients(middles, duration)
         with np.errstate(all="ignore"):
-            # In the unit-diffusion coordinate the cost of each dz is √(b² + 2E) − b.
             pull = direction * outward * q / 2
+            if direction > 0 and middles.size > 1:
+                # A path need only touch a place, and it touches a wall that holds little mass far
+                # more often than it is found there. The scale density decides that.
+                bend = np.gradient(np.log(a), middles, axis=1)
+                pull = np.fmax(pull, pull + outward * bend / 2)
+            # One sample of a narrow barrier says nothing of its height, so it is not counted on.
+            pull = np.where(self._hides_a_feature(v), np.maximum(pull, 0.0), pull)
+            a, pull = a[:, None], pull[:, None]
+            # In the unit-diffusion coordinate the cost of each dz is √(b² + 2E) − b.
             slopes = np.sqrt(pull**2 + _ENERGIES / (a * duration)) - pull
             costs, rows = slopes.min(axis=0) * np.abs(v[1:] - v[:-1]), np.zeros((2, v.size))
             rows[0], rows[1, 1:] = v, (costs.cumsum(axis=1) - _ENERGIES).max(axis=0)
         return rows
+
+    def _hides_a_feature(self, v: Array) -> Mask:
+        """`[clock, cell]`: whether one sample of a cell between these v can be off by an e-fold."""
+        model = self.paths.model
+        if not model.variation.has_state_features:
+            return np.zeros((1, 1), bool)
+        lattice = model.lattice(self.mapping, np.ascontiguousarray(v), np.repeat(self._clocks, 2))
+        return model.variation.dominant.missed(lattice, 1)[:, ::2].T > 1
 
 
 def _first_beyond(v: Array, action: Array, rarity: float) -> float:
