@@ -45,3 +45,12 @@ def test_what_is_too_sharp_is_refused_for_that_reason(start):
         brownian().transition(start, 1)
     assert "wall" not in str(caught.value) and "larger tol" not in str(caught.value)
     assert np.isfinite(brownian().paths(start, [0, 1], 10, rng=0)).all()
+
+
+@pytest.mark.parametrize(("weight", "place", "width"), [(1e-6, 4.0, 1e-4), (1e-7, 4.5, 1e-2)])
+def test_a_light_spike_in_a_tail(weight, place, width):
+    parts = [stats.Normal(), stats.Normal(mu=place, sigma=width)]
+    start = stats.Mixture(parts, weights=[1 - weight, weight])
+    law = fpgen.build(fpgen.Diffusion("x", 0, 1))().transition(start, 0.01)
+    exact = stats.norm.pdf(place, [0, place], np.hypot([1, width], 0.1)) @ [1 - weight, weight]
+    assert law.logpdf(place) == pytest.approx(np.log(exact), abs=1e-6)

@@ -13,25 +13,32 @@ MASS_SLACK = 30.0
 """A mesh whose mass is off by more tolerances than this has missed a part of the start."""
 AGAINST_A_WALL = "the start distribution piles up too closely against a wall"
 
+_LIGHTEST_PANEL = 1e-6
+"""Beyond this quantile a law is promised less, and a cdf near 1 has few digits left."""
 _MOST_HALVINGS = 50
 """By then a cell is as short as floats allow."""
 _MOST_CELLS = 200
 """In one round. With more, the cdf and the density disagree all over, and not at a few spikes."""
 
 
-def edges_around_spikes(start: Distribution, x: Array, least: float) -> Array:
-    """Points that halve the cells between `x`, until quadrature misses no mass above `least`."""
-    lo, hi, found = x[:-1], x[1:], [np.empty(0)]
-    for _ in range(_MOST_HALVINGS):
+def edges_around_spikes(start: Distribution, x: Array, held: Array, tolerance: float) -> Array:
+    """Points that halve the panels between `x` which hold other masses than the cdf gives them,
+    until quadrature misses nothing. A light spike matters in a tail, where the panels are light."""
+    given = np.diff(start.cdf(x))
+    least = tolerance * np.maximum(given, _LIGHTEST_PANEL)
+    is_off = np.abs(held - given) > MASS_SLACK * least
+    lo, hi, least, found = x[:-1][is_off], x[1:][is_off], least[is_off], [np.empty(0)]
+    for _ in range(_MOST_HALVINGS if is_off.any() else 0):
         half = (hi - lo) / 2
         with np.errstate(all="ignore"):
             density = np.exp(start.logpdf(lo[:, None] + half[:, None] * (1 + POINTS)))
             missed = np.abs(start.cdf(hi) - start.cdf(lo) - half * (density @ POINT_WEIGHTS))
-        lo, hi = lo[missed > least], hi[missed > least]
+        lo, hi, least = lo[missed > least], hi[missed > least], least[missed > least]
         if not 0 < lo.size <= _MOST_CELLS:
             break
         found.append((lo + hi) / 2)
         lo, hi = np.append(lo, found[-1]), np.append(found[-1], hi)
+        least = np.tile(least, 2)
     return np.concatenate(found)
 
 
