@@ -12,6 +12,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import fpgen
+from fpgen.runtime.plane.steady.wells import wells_of
 from fpgen.runtime.ratio.series.densities import log_densities
 
 ROOT_PI = math.sqrt(math.pi)
@@ -220,6 +221,36 @@ def test_paths_beside_a_wall_feel_a_bump(width):
     process = plane_solver(BUMP, 0, ((None, None), (0, None)), "reflecting")(w=width)
     ends = process.paths([0, 0.1], [0, 1], 10_000, rng=0)[:, 1, 0]
     assert_share(ends > 0.37, solver(BUMP)(w=width).transition(0, 1).sf(0.37))
+
+
+def test_paths_in_the_plane_feel_a_bump_that_is_made_of_kinks():
+    tent = "Max(0, 1 - Abs(x - 0.37)/0.001)/0.001/2"
+    ends = plane_solver(tent, 0)().paths([0, 0], [0, 1], 10_000, rng=0)[:, 1, 0]
+    assert_share(ends > 0.37, skew_beyond())
+
+
+def test_a_pole_just_behind_a_kink():
+    process = solver("Piecewise((1e-8/(x - 0.37 + 1e-8)^2/2, x > 0.37), (0, True))")()
+    seen = integrate.quad(lambda x: skew_pdf(x) * stats.norm.pdf(1, x, 0.3), -4, 4, points=[0.37])[
+        0
+    ]
+    found = process.loglik([1.0], fpgen.Gaussian([1.0], 0.3), x0=0, t0=0)
+    assert found == pytest.approx(math.log(seen), abs=1e-6)
+
+
+def test_a_far_well_behind_a_narrow_bump_is_found():
+    process = plane_solver("-x + 55*exp(-((x - 10)/0.1)^2)/0.1/sqrt(pi)", "-y")()
+    wells = wells_of(process._model, {}, drains=False).states
+    assert np.sort(wells[:, 0]) == pytest.approx([0, 10.185], abs=0.01)
+
+
+def test_a_ring_whose_tail_covers_the_singular_point_at_its_centre():
+    pulls = (f"-10*{u}*(1 - 1/sqrt(x^2 + y^2))" for u in "xy")
+    model = fpgen.Diffusion(["x", "y"], list(pulls), [[0.3, 0], [0, 0.3]])
+    law = fpgen.build(model)().transition([1, 0], 6)
+    r = np.linspace(0.5, 1.5, 1001)
+    settled = np.average(r**2, weights=r * np.exp(-10 * (r - 1) ** 2 / 0.09))
+    assert law.expect(lambda z: (z**2).sum(axis=-1)) == pytest.approx(settled, abs=1e-3)
 
 
 def test_the_ratio_method_sees_a_bump_or_says_that_it_cannot():

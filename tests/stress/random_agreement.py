@@ -28,10 +28,10 @@ FEW_DRAWS, MANY_DRAWS = 4_000, 100_000
 
 
 @functools.lru_cache(maxsize=64)
-def declared(feature, noise, coordinates=1):
+def declared(feature, noise, wall=None, coordinates=1):
     drift = f"c*({feature}) - k*x"
     if coordinates == 1:
-        return fpgen.Diffusion("x", drift, noise)
+        return fpgen.Diffusion("x", drift, noise, domain=wall and (0, None), boundary=wall)
     # The wall hands the paths' steps near it from the series to the substeps.
     walls = {"domain": [(None, None), (0, None)], "boundary": "reflecting"}
     return fpgen.Diffusion(["x", "y"], [drift, 0], [[noise, 0], [0, 1]], **walls)
@@ -66,6 +66,8 @@ class Case:
     """States at which to compare, besides the law's own quantiles."""
     is_smooth: bool = True
     """Whether the ratio method is expected to take it."""
+    wall: str | None = None
+    """The kind of a wall at 0."""
     in_plane: bool = False
 
     def bound(self, solver, **changes):
@@ -73,7 +75,7 @@ class Case:
 
     @functools.cached_property
     def process(self):
-        return self.bound(built(self.feature, self.noise))
+        return self.bound(built(self.feature, self.noise, self.wall))
 
     @functools.cached_property
     def law(self):
@@ -191,7 +193,16 @@ def on_a_kink(rng):
     return Case(feature, values, x0, 0.0, t, noise, ends=(m,) * (noise == "s"), is_smooth=False)
 
 
-FAMILIES = [in_step, flat_at_both_ends, pulse, bump, on_a_kink] * 2 + [table]
+def beside_a_wall(rng):
+    """A drift that points away from it, so that it is touched often and holds little mass."""
+    feature = pick(rng, "1", "exp(-x/w)/w", "1 + sin(pi*t)^4")
+    values = {"c": spread(rng, 2, 12), "s": 1.0, "w": spread(rng, 1e-3, 0.3)}
+    values["k"] = pick(rng, 0.0, values["c"])
+    start = spread(rng, 0.5, 1.5), 0.0, float(pick(rng, 1, 2))
+    return Case(feature, values, *start, is_smooth=False, wall="reflecting")
+
+
+FAMILIES = [in_step, flat_at_both_ends, pulse, bump, on_a_kink] * 2 + [table, beside_a_wall]
 
 
 def by_closed_form(case, rng):
@@ -265,12 +276,12 @@ def by_pickles(case, rng):
 
 
 def by_generated_file(case, rng):
-    return by_another(case, case.bound(loaded(case.feature, case.noise)))
+    return by_another(case, case.bound(loaded(case.feature, case.noise, case.wall)))
 
 
 def by_a_similar_model(case, rng):
     """Three times the feature, at a third of its weight, is the same diffusion."""
-    solver = built(case.tripled or f"3*({case.feature})", case.noise)
+    solver = built(case.tripled or f"3*({case.feature})", case.noise, case.wall)
     return by_another(case, case.bound(solver, c=case.values["c"] / 3))
 
 
@@ -282,7 +293,7 @@ def by_the_plane(case, rng):
     """Beside a reflected Brownian motion that has nothing to do with it."""
     if not case.in_plane:
         return []
-    process, x = case.bound(built(case.feature, case.noise, 2)), case.x[: SHARES.size]
+    process, x = case.bound(built(case.feature, case.noise, None, 2)), case.x[: SHARES.size]
     start, length = [case.x0, pick(rng, 0.1, 20.0)], case.t - case.t0
     other = math.log(stats.norm.pdf([0, 2 * start[1]], scale=math.sqrt(length)).sum())
     logs = process.logpdf(start, [[each, start[1]] for each in x], case.t, t0=case.t0)
@@ -324,5 +335,6 @@ def pose(seed):
     rng = np.random.default_rng(seed)
     case = FAMILIES[seed % len(FAMILIES)](rng)
     # A law in the plane costs as much as all the other routes, and its noise cannot jump.
-    case.in_plane = rng.random() < 0.2 and case.tripled is None and "Piecewise" not in case.noise
+    is_plain = not (case.tripled or case.wall or "Piecewise" in case.noise)
+    case.in_plane = is_plain and rng.random() < 0.2
     return case, lambda: judge(case, rng)

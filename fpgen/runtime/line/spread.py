@@ -11,7 +11,7 @@ from fpgen.errors import AccuracyError, InputError
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import Distribution
 from fpgen.runtime.line.hidden.prior import check_prior, prior_density
-from fpgen.runtime.line.interpolant import cells_of, log_density
+from fpgen.runtime.line.interpolant import cells_of, log_density, mass_below
 from fpgen.runtime.line.interpolated_law import InterpolatedLaw
 from fpgen.runtime.line.mapping import CoordinateMap, coordinates, mapping_at, points
 from fpgen.runtime.line.march.fitting import fitted_mesh
@@ -125,10 +125,14 @@ class SpreadTransition(InterpolatedLaw):
             return mesh, log_mass, peak + log_mass
 
         mesh, log_mass, log_share = fitted(x)
-        if not abs(log_share) < slack and not isinstance(prior, _FreePart):
-            held = np.unique(np.clip(points(problem.mapping, mesh.edges)[0], knots[0], knots[-1]))
-            spikes = edges_around_spikes(prior, held, effort.tolerance * rounded.mass)
-            mesh, log_mass, log_share = fitted(np.append(x, spikes))
+        if not isinstance(prior, _FreePart):
+            held = np.clip(points(problem.mapping, mesh.edges)[0], knots[0], knots[-1])
+            interpolant = finish(problem, effort, mesh, clock)[0]
+            cells = cells_of(interpolant)
+            masses = np.diff(mass_below(interpolant, cells, mesh.edges)) / cells.cumulative[-1]
+            masses *= rounded.mass * math.exp(log_share)
+            if (spikes := edges_around_spikes(prior, held, masses, effort.tolerance)).size:
+                mesh, log_mass, log_share = fitted(np.append(x, spikes))
         if not abs(log_share) < slack:
             held = points(problem.mapping, mesh.edges)[0]
             if is_against_a_wall(prior, self.model.domain, held, effort.tolerance):

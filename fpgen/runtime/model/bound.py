@@ -40,7 +40,7 @@ class BoundModel:
     def variation(self) -> Variation:
         """For one coordinate or two. With more there is only the series, on its own tape."""
         switches = functools.partial(self.call, "time_switches")
-        return Variation(self.formula, len(self.box), switches)
+        return Variation(self.formula, self.box, switches)
 
     def formula(self, *inputs: Any) -> list[Any]:
         """The coefficients, in the form that `coefficient_tape.py` records."""

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgen.runtime.base.arrays import Array, Mask
+from fpgen.runtime.base.arrays import Array, Indices
 from fpgen.runtime.base.jit import bare, compiled, inlined, internal
 from fpgen.runtime.base.lane_math import larger
 from fpgen.runtime.base.lane_memory import write
-from fpgen.runtime.base.lane_tables import Table, in_lane, set_in_lane, table_of, term
+from fpgen.runtime.base.lane_tables import Table, in_lane, set_in_lane, set_term, table_of, term
 from fpgen.runtime.base.lanes import LANES, Lanes, if_less, splat
 from fpgen.runtime.model.enclosure import (
     BOUND_TERMS,
@@ -26,6 +26,7 @@ from fpgen.runtime.model.enclosure import (
     enclose,
     least_size,
     ordered,
+    up_to_a_zero,
 )
 from fpgen.runtime.model.tape import Tape
 
@@ -37,9 +38,7 @@ _WIDTHS_PER_SAMPLE = 2.0
 _RADIANS_PER_SAMPLE = 1.25
 """Five samples to a cycle."""
 _INSET = 1e-9
-"""The share by which a box is shrunk, so that it may end on a kink or a jump."""
-_ROUNDING = 1e-14
-"""What is unseen of a coefficient is lost in its rounding, below this share of it."""
+"""The share by which a stretch of time is shrunk, so that it may end on a jump."""
 _WIDEST_DIFFUSIVITY = 1e-6
 """The least D in a box is taken as no less than this share of the greatest: it is 0 on a wall."""
 
@@ -48,9 +47,11 @@ class WatchedTape(NamedTuple):
     """A model's coefficients, as compiled code checks them."""
 
     tape: Tape
-    watched: Mask
+    watched: Indices
     is_plain: bool
     """Whether no operation is watched, so that no box need be judged."""
+    negligible: float = 1e-14
+    """What is unseen of a coefficient counts only above this share of it: by default, rounding."""
 
 
 @internal
@@ -71,22 +72,22 @@ def missed_in(model: WatchedTape, corners: Array, samples: float) -> Array:
             greatest = if_less(term(bounds, own, HIGH), math.inf, term(bounds, own, HIGH), 0.0)
             least = larger(_WIDEST_DIFFUSIVITY * greatest, term(bounds, own, LOW))
             length = term(bounds, i, HIGH) - term(bounds, i, LOW)
-            total += _unseen_over(bounds, tape.outputs[i], least / length)
-            total += _unseen_over(bounds, own, least)
+            total += _unseen_over(model, bounds, tape.outputs[i], least / length)
+            total += _unseen_over(model, bounds, own, least)
             least_of_all = ordered(least_of_all, least)[0]
         for cross in tape.outputs[2 * dimension :]:
-            total += _unseen_over(bounds, cross, least_of_all)
+            total += _unseen_over(model, bounds, cross, least_of_all)
         write(missed, first, total)
     return missed[:count]
 
 
 @inlined
-def _unseen_over(bounds: Table, slot: int, unit: Lanes) -> Lanes:
+def _unseen_over(model: WatchedTape, bounds: Table, slot: int, unit: Lanes) -> Lanes:
     """Infinite where the unit is 0, as it is for a coordinate that has no noise."""
     unseen = term(bounds, slot, UNSEEN)
-    rounding = _ROUNDING * least_size(term(bounds, slot, LOW), term(bounds, slot, HIGH))
+    floor = model.negligible * least_size(term(bounds, slot, LOW), term(bounds, slot, HIGH))
     share = if_less(0.0, unit, unseen / unit, math.inf)
-    return if_less(larger(splat(0.0), rounding), unseen, larger(splat(0.0), share), 0.0)
+    return if_less(larger(splat(0.0), floor), unseen, larger(splat(0.0), share), 0.0)
 
 
 @compiled
@@ -120,11 +121,13 @@ def _enclose_boxes(
             box, lo, hi = min(first + lane, corners.shape[2] - 1), math.inf, -math.inf
             for corner in range(corners.shape[1]):
                 lo, hi = min(lo, corners[slot, corner, box]), max(hi, corners[slot, corner, box])
-            inset = _INSET * (hi - lo) if hi < math.inf else 0.0
-            # A state of 0 is kept, so that a divisor that vanishes there is known to.
-            is_time = slot == model.tape.inputs - 1
-            set_in_lane(bounds, slot, LOW, lane, lo + inset if lo or is_time else lo)
-            set_in_lane(bounds, slot, HIGH, lane, hi - inset if hi or is_time else hi)
+            inset = _INSET * (hi - lo) if slot == model.tape.inputs - 1 else 0.0
+            set_in_lane(bounds, slot, LOW, lane, lo + inset)
+            set_in_lane(bounds, slot, HIGH, lane, hi - inset)
+        if slot < model.tape.inputs // 3:
+            least, greatest = up_to_a_zero(term(bounds, slot, LOW), term(bounds, slot, HIGH))
+            set_term(bounds, slot, LOW, least)
+            set_term(bounds, slot, HIGH, greatest)
     climb, dip = math.exp(_FOLDS_PER_SAMPLE * samples), (_WIDTHS_PER_SAMPLE * samples) ** 2
     sight = Sight(climb, dip, _RADIANS_PER_SAMPLE * samples, HIGHEST_SEEN_POWER, False)
     enclose(model.tape, model.watched, sight, bounds, bounds)

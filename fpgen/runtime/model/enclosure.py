@@ -16,7 +16,7 @@ arithmetic is Moore's, without directed rounding. A bound that is NaN is not kno
 import math
 from typing import NamedTuple
 
-from fpgen.runtime.base.arrays import Mask
+from fpgen.runtime.base.arrays import Indices
 from fpgen.runtime.base.jit import bare, inlined
 from fpgen.runtime.base.lane_math import exp, larger
 from fpgen.runtime.base.lane_tables import Table, in_lane, set_in_lane, set_term, term
@@ -27,9 +27,15 @@ LOW, HIGH, UNSEEN, KINKED, PHASE = range(5)
 """The terms of each slot in a table of bounds. KINKED is 1 or 0, and PHASE is in radians."""
 BOUND_TERMS = 5
 
+IGNORED, WATCHED, MAY_VANISH = range(3)
+"""What is known of an operation. The last marks an affine value, and a quotient whose divisor is
+a product of monotone ones: those can dip only to a true zero."""
+
 HIGHEST_SEEN_POWER = 8
 """Every scheme's error estimate notices a power up to this one, even from near its zero."""
 
+_ALL_BUT_ZERO = 1e-12
+"""Of the greatest size in a box: the rounding of a state, in a box a ten-thousandth as long."""
 _TINY = 5e-324
 """The least positive float, since lanes have a test for less, and none for less or equal."""
 
@@ -50,11 +56,11 @@ class Sight(NamedTuple):
 
 
 @bare
-def enclose(tape: Tape, watched: Mask, sight: Sight, centres: Table, bounds: Table) -> None:
+def enclose(tape: Tape, watched: Indices, sight: Sight, centres: Table, bounds: Table) -> None:
     """Fills in the bounds of every slot from those of the inputs.
 
-    Only the `watched` operations can hide anything. `centres` holds each slot's value at the centre
-    of the box as its first term, and is read only if the sight is from there.
+    An operation hides nothing if `watched` has IGNORED for it. `centres` holds each slot's value
+    at the centre of the box as its first term, and is read only if the sight is from there.
     """
     for row in range(len(tape.operations)):
         operation, out = tape.operations[row, 0], tape.inputs + row
@@ -69,6 +75,8 @@ def enclose(tape: Tape, watched: Mask, sight: Sight, centres: Table, bounds: Tab
             lo, hi, unseen = _scaled(q, lo, hi, unseen)
             other_lo, other_hi, other_unseen = _scaled(r, other_lo, other_hi, other_unseen)
             lo, hi, unseen = p + lo + other_lo, p + hi + other_hi, unseen + other_unseen
+            if watched[row] == MAY_VANISH:
+                lo, hi = up_to_a_zero(lo, hi)
         elif operation == Operation.PRODUCT:
             unseen = _times(unseen, _size(other_lo, other_hi)) + _times(other_unseen, _size(lo, hi))
             phase = term(bounds, a, PHASE) + term(bounds, b, PHASE)
@@ -108,6 +116,15 @@ def enclose(tape: Tape, watched: Mask, sight: Sight, centres: Table, bounds: Tab
 
 
 @inlined
+def up_to_a_zero(lo: Lanes, hi: Lanes) -> tuple[Lanes, Lanes]:
+    """Widens bounds that stop within rounding of zero, as where a box ends on a removable gap."""
+    size = if_less(_size(lo, hi), math.inf, _ALL_BUT_ZERO * _size(lo, hi), 0.0)
+    return if_less(lo, size, if_less(lo, 0.0, lo, 0.0), lo), if_less(
+        0.0 - size, hi, larger(hi, 0.0), hi
+    )
+
+
+@inlined
 def _unless_steep(
     sight: Sight, centres: Table, slot: int, lo: Lanes, hi: Lanes, unseen: Lanes
 ) -> Lanes:
@@ -117,7 +134,7 @@ def _unless_steep(
 
 @inlined
 def _quotient(
-    is_watched: bool, sight: Sight, centres: Table, bounds: Table, a: int, b: int
+    watch: int, sight: Sight, centres: Table, bounds: Table, a: int, b: int
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The bounds of a/b, and what is unseen of it."""
     divisor_lo, divisor_hi = term(bounds, b, LOW), term(bounds, b, HIGH)
@@ -127,13 +144,13 @@ def _quotient(
     )
     # A divisor that truly vanishes makes a pole or a removable gap, and no smaller box would bound
     # the quotient. Samples see either. A bound that is exactly zero is taken for such a zero.
-    beyond = splat(math.inf if is_watched else math.nan)
-    if is_watched and not sight.is_from_centre:
+    beyond = splat(math.inf if watch == WATCHED else math.nan)
+    if watch == WATCHED and not sight.is_from_centre:
         beyond = if_less(divisor_lo * divisor_hi, 0.0, math.inf, math.nan)
     lo, hi = if_less(0.0, least, lo, 0.0 - beyond), if_less(0.0, least, hi, beyond)
     unseen = term(bounds, a, UNSEEN) + _times(term(bounds, b, UNSEEN), _size(lo, hi))
     unseen = _times(unseen, 1.0 / least)
-    if is_watched:
+    if watch != IGNORED:
         seen = _size(divisor_lo, divisor_hi)
         seen = absolute(term(centres, b, 0)) if sight.is_from_centre else seen
         steep = if_less(-math.inf, hi, math.inf, unseen)  # unless it is such a zero

@@ -6,93 +6,121 @@ checked. The operations that could hide something are *watched*.
 """
 
 import enum
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fpgen.runtime.base.arrays import Indices, Mask
-from fpgen.runtime.model.enclosure import HIGHEST_SEEN_POWER
+from fpgen.runtime.base.arrays import Array, Indices, Mask
+from fpgen.runtime.model.enclosure import HIGHEST_SEEN_POWER, IGNORED, MAY_VANISH, WATCHED
 from fpgen.runtime.model.tape import Operation, Tape
 
 
 class Shape(enum.IntEnum):
-    """Of a slot. Each is a case of the next."""
+    """Each is a case of the next."""
 
     CONSTANT = 0
     AFFINE = 1
     MONOTONE = 2
     """A chain of monotone functions of an affine one."""
     FACTORED = 3
-    """A product of such chains. It has no dip but at a true zero, so its reciprocal has no peak."""
+    """A product of such chains. It dips only towards a true zero."""
     ANY = 4
 
 
+class Form(NamedTuple):
+    """Of one slot."""
+
+    axes: int
+    """A bit for each coordinate that it depends on, and then one for the time."""
+    shape: Shape
+    is_scale_free: bool = False
+    """Whether it is a power law in t or in distances to walls and points, or the log of one."""
+    is_squared_distance: bool = False
+    logs: float = math.inf
+    """If it is a multiple of a log, that multiple. Its exponential is then a power."""
+
+
 class Structure(NamedTuple):
-    watched: Mask
-    """For each operation."""
+    watched: Indices
+    """For each operation, as `enclose` takes it."""
     watched_axes: Mask
     """For each coordinate and then the time, whether a watched operation depends on it."""
     forcings: Indices
     """The slots that depend on time alone, and through which time reaches the coefficients."""
 
 
-def structure_of(tape: Tape) -> Structure:
-    """For the inputs of `coefficient_tape.py`."""
-    dimension = tape.inputs // 3
-    time = 1 << dimension
-    axes = [1 << k for k in range(dimension)] * 3 + [time]  # a bit for each
-    # A pole in the state lies on or beyond a wall, where the meshes are graded. One in time has no
-    # such help, so only the pure powers of t are taken to be harmless.
-    shapes = [Shape.AFFINE] * (3 * dimension) + [Shape.FACTORED]
-    powers: dict[int, float] = {}  # for each multiple of a log
+def structure_of(tape: Tape, box: Array) -> Structure:
+    """For the inputs of `coefficient_tape.py`, and the ends of each coordinate's domain."""
+    size, time = len(box), 1 << len(box)
+    states = [Form(1 << k, Shape.AFFINE, 0 in ends) for k, ends in enumerate(box.tolist())]
+    distances = [Form(1 << k, Shape.AFFINE, True) for k in range(size)]
+    forms = [*states, *distances, *distances, Form(time, Shape.AFFINE, True)]
     watched, watched_axes, forcings = [], 0, set(tape.outputs.tolist())
     rows = zip(tape.operations.tolist(), tape.numbers.tolist(), strict=True)
-    for slot, ((operation, a, b, c), (p, q, r)) in enumerate(rows, tape.inputs):
-        operands = [a, b, c] if operation != Operation.LINEAR else [a] * bool(q) + [b] * bool(r)
-        axes.append(0)
-        for operand in operands:
-            axes[slot] |= axes[operand]
-        if axes[slot] != time:
+    for (operation, a, b, c), (p, q, r) in rows:
+        if operation == Operation.LINEAR:
+            terms = [(slot, factor) for slot, factor in ((a, q), (b, r)) if factor]
+            operands = [slot for slot, _ in terms]
+            form = _of_a_sum([(forms[slot], factor) for slot, factor in terms], p)
+            watched.append(MAY_VANISH if form.shape == Shape.AFFINE else IGNORED)
+        else:
+            operands = [a, b, c]
+            form = _of_a_function(operation, forms[a], forms[b], forms[c], a == b)
+            watched.append(_watch(operation, forms[a], forms[b], p))
+            watched_axes |= form.axes * (watched[-1] != IGNORED)
+        forms.append(form)
+        if form.axes != time:
             forcings.update(operands)
-        is_power = operation == Operation.EXP and abs(powers.get(a, np.inf)) <= HIGHEST_SEEN_POWER
-        if operation == Operation.LOG:
-            powers[slot] = 1.0
-        elif operation == Operation.LINEAR and operands == [a] and a in powers:
-            powers[slot] = q * powers[a]
-        shapes.append(_shape(operation, [shapes[k] for k in operands], p, is_power))
-        watched.append(_is_watched(operation, shapes[b], p, is_power) and bool(axes[slot]))
-        watched_axes |= axes[slot] * watched[-1]
     return Structure(
-        np.array(watched, bool),
-        (watched_axes >> np.arange(dimension + 1) & 1).astype(bool),
-        np.array(sorted(slot for slot in forcings if axes[slot] == time), np.intp),
+        np.array(watched, np.intp),
+        (watched_axes >> np.arange(size + 1) & 1).astype(bool),
+        np.array(sorted(slot for slot in forcings if forms[slot].axes == time), np.intp),
     )
 
 
-def _shape(operation: int, operands: list[Shape], offset: float, is_power: bool) -> Shape:
-    worst = max(operands, default=Shape.CONSTANT)
-    if operation == Operation.LINEAR:
-        keeps_its_shape = len(operands) == 1 and (worst <= Shape.MONOTONE or not offset)
-        return worst if worst <= Shape.AFFINE or keeps_its_shape else Shape.ANY
+def _of_a_sum(terms: list[tuple[Form, float]], offset: float) -> Form:
+    if not terms:
+        return Form(0, Shape.CONSTANT, True)
+    (first, factor), (second, other_factor) = terms[0], terms[-1]
+    if len(terms) == 1 and not offset:
+        is_distance = first.is_squared_distance and factor > 0
+        return first._replace(is_squared_distance=is_distance, logs=factor * first.logs)
+    shape = max(first.shape, second.shape)
+    if shape > (Shape.MONOTONE if len(terms) == 1 else Shape.AFFINE):
+        shape = Shape.ANY
+    is_distance = first.is_squared_distance and second.is_squared_distance
+    is_distance &= not offset and min(factor, other_factor) > 0
+    return Form(first.axes | second.axes, shape, is_distance, is_distance)
+
+
+def _of_a_function(operation: int, a: Form, b: Form, c: Form, is_square: bool) -> Form:
+    axes = a.axes | b.axes | c.axes
     if operation in (Operation.PRODUCT, Operation.QUOTIENT):
-        is_reciprocal = operands[0] == Shape.CONSTANT
-        return max(worst, Shape.MONOTONE if is_reciprocal else Shape.FACTORED)
+        least = Shape.MONOTONE if a.shape == Shape.CONSTANT else Shape.FACTORED
+        is_distance = operation == Operation.PRODUCT and is_square and a.shape == Shape.AFFINE
+        is_scale_free = a.is_scale_free and b.is_scale_free
+        return Form(axes, max(a.shape, b.shape, least), is_scale_free, is_distance)
     if operation == Operation.SELECT:
-        return max(*operands[1:], Shape.FACTORED)
+        return Form(axes, max(b.shape, c.shape, Shape.FACTORED))
     if operation == Operation.LOOKUP:
-        return Shape.FACTORED
-    if operation == Operation.EXP or operation >= Operation.LOG:
-        if operands[0] <= Shape.MONOTONE:
-            return Shape.MONOTONE
-        # A log passes its argument's shape on to a power, which is the exponential of its multiple.
-        return operands[0] if is_power or operation == Operation.LOG else Shape.ANY
-    return Shape.ANY
+        return Form(axes, Shape.FACTORED)
+    if operation == Operation.LOG or _is_power(operation, a):
+        logs = 1.0 if operation == Operation.LOG else math.inf
+        return Form(axes, max(a.shape, Shape.MONOTONE), a.is_scale_free, logs=logs)
+    is_increasing = operation == Operation.EXP or operation > Operation.LOG
+    return Form(axes, Shape.MONOTONE if is_increasing and a.shape <= Shape.MONOTONE else Shape.ANY)
 
 
-def _is_watched(operation: int, second: Shape, power: float, is_power: bool) -> bool:
+def _is_power(operation: int, a: Form) -> bool:
+    return operation == Operation.EXP and abs(a.logs) <= HIGHEST_SEEN_POWER
+
+
+def _watch(operation: int, a: Form, b: Form, power: float) -> int:
     """Increasing functions and low powers are watched through the slopes that are on the tape."""
-    if operation == Operation.PRODUCT:
-        return power > HIGHEST_SEEN_POWER
     if operation == Operation.QUOTIENT:
-        return second == Shape.ANY
-    return operation == Operation.SIN or (operation == Operation.EXP and not is_power)
+        return IGNORED if b.is_scale_free else WATCHED if b.shape == Shape.ANY else MAY_VANISH
+    if operation == Operation.PRODUCT:
+        return WATCHED if power > HIGHEST_SEEN_POWER else IGNORED
+    is_steep = operation == Operation.EXP and not _is_power(operation, a)
+    return WATCHED if is_steep or operation == Operation.SIN else IGNORED

@@ -9,6 +9,8 @@ its nodes. It has an axis for each coordinate, and last one for the time. Its no
 one time to the next.
 """
 
+import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -36,6 +38,8 @@ _SAMPLES_OF_A_STRETCH = 8
 """Every scheme takes at least about this many, in the course of its own error control."""
 _NEGLIGIBLE = 1e-12
 """Of a forcing's mean size: below the tightest tolerance, and above its rounding."""
+_RIVAL = 0.5
+"""Of the least size of a coefficient in a cell. A smaller feature cannot change its sign."""
 _MOST_HALVINGS = 45
 """Beyond them, the nodes of a cell would round onto each other."""
 _MOST_CELLS = 2**20
@@ -52,12 +56,12 @@ class Extremes(NamedTuple):
 
 class Variation:
     def __init__(
-        self, formula: Callable[..., Sequence[Any]], dimension: int, switches: Switches
+        self, formula: Callable[..., Sequence[Any]], box: Array, switches: Switches
     ) -> None:
         """`formula` is as `coefficients_of_kernel`, and `switches` are those in time."""
-        tape = pruned(record(formula, 3 * dimension + 1))
-        watched, self._watched_axes, forcings = structure_of(tape)
-        self.coefficients = WatchedTape(tape, watched, not watched.any())
+        tape = pruned(record(formula, 3 * len(box) + 1))
+        watched, self._watched_axes, forcings = structure_of(tape, box)
+        self.coefficients = WatchedTape(tape, watched, not self._watched_axes.any())
         self._forcings = self.coefficients._replace(tape=tape._replace(outputs=forcings))
         self._switches = switches
 
@@ -65,6 +69,16 @@ class Variation:
     def has_state_features(self) -> bool:
         """If not, every cell that is short enough in time is resolved, however wide it is."""
         return bool(self._watched_axes[:-1].any())
+
+    @functools.cached_property
+    def dominant(self) -> "Variation":
+        """One that notices only the features which rival the rest of their coefficient.
+
+        It serves a search far from the law, where a small ripple may go on for ever.
+        """
+        other = copy.copy(self)
+        other.coefficients = self.coefficients._replace(negligible=_RIVAL)
+        return other
 
     def jumps(self, t0: float, t1: float) -> Array:
         """The times strictly between these at which the coefficients have a kink or a jump."""

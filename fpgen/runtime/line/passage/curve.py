@@ -94,7 +94,8 @@ class PassageCurve:
 
     def share_by(self, t: Array) -> Array:
         masses = mass_below(self._interpolant, self._cells, _log_times(t))
-        return masses.reshape(t.shape) / float(self._cells.cumulative[-1])
+        with np.errstate(invalid="ignore"):  # a march that has overflowed is caught by the next
+            return masses.reshape(t.shape) / float(self._cells.cumulative[-1])
 
     def mass_after(self, t: Array) -> Array:
         return np.exp(self._tail.log_mass(_log_times(t))).reshape(t.shape)

@@ -204,4 +204,5 @@ def _alone(problem: PlaneProblem, meshes: Meshes, index: int, moment: _Moment) -
         mesh.layout, *(each[index].reshape(-1, 1).copy() for each in (drift, spreads))
     )
     generator = mesh.dense(blocks_of(lines)[..., 0])
-    return exponential(moment.elapsed * generator) @ mesh.masses_of_points(start)[0]
+    with np.errstate(all="ignore"):  # masses that are not finite make the caller start earlier
+        return exponential(moment.elapsed * generator) @ mesh.masses_of_points(start)[0]

@@ -7,6 +7,7 @@ danger: the paths see both of its sides, and the pilot measures what it does.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,10 +28,18 @@ _SHARE_OF_TOL = 0.3
 
 
 def substeps_for_features(
-    variation: Variation, handle: ModelHandle, region: Array, knots: Array, tol: float
+    variation: Variation,
+    handle: ModelHandle,
+    breaks: Sequence[Array],
+    region: Array,
+    knots: Array,
+    tol: float,
 ) -> float:
     """`region` has the least and the greatest v on each axis. Infinite if no count will do."""
-    first = [np.linspace(lo, hi, _FIRST_CELLS + 1) for lo, hi in region]
+    first = [
+        np.union1d(np.linspace(lo, hi, _FIRST_CELLS + 1), kinks[(kinks > lo) & (kinks < hi)])
+        for (lo, hi), kinks in zip(region, breaks, strict=True)
+    ]
     lines = variation.refined(
         [*first, knots], functools.partial(lattice_on, handle.coordinates), 2 * _SAMPLES, tol
     )
@@ -42,19 +51,19 @@ def substeps_for_features(
     w, middles = np.array(np.meshgrid(*points, indexing="ij")), (lines[2][1:] + lines[2][:-1]) / 2
     for clock in middles[:: -(-middles.size // _MOST_CLOCKS)].tolist():
         drift, diffusivity, _ = coefficients_of(handle, w, clock)
-        for axis in (axis for axis in range(2) if lines[axis].size > first[axis].size):
+        for axis in (axis for axis in range(2) if lines[axis].size > _FIRST_CELLS + 1):
             drifts, spreads = np.moveaxis(np.array([drift, diffusivity]), 2 + axis, -1)
-            count = max(count, _count_along(points[axis], drifts, spreads, axis, length, tol))
+            count = max(count, _count_along(lines[axis], drifts, spreads, axis, length, tol))
     return count
 
 
 def _count_along(
-    v: Array, drift: Array, diffusivity: Array, axis: int, length: float, tol: float
+    line: Array, drift: Array, diffusivity: Array, axis: int, length: float, tol: float
 ) -> float:
-    """The coefficients are `[coordinate, line, point]`, on lines along this axis."""
-    widths = np.gradient(v)
-    # Where the cells were halved. Elsewhere the coefficients are smooth on the scale of the region.
-    is_fine = widths < 0.75 * np.ptp(v) / (_FIRST_CELLS * _SAMPLES)
+    """The coefficients are `[coordinate, line, point]`, at the `_subdivided` line of this axis."""
+    v, widths = _subdivided(line), np.repeat(np.diff(line) / _SAMPLES, _SAMPLES)
+    # Where a cell was cut. Elsewhere the coefficients are smooth on the scale of the region.
+    is_fine = widths < 0.75 * np.ptp(line) / (_FIRST_CELLS * _SAMPLES)
     spread, speed = (np.nanmax(np.abs(each[axis][:, is_fine])) for each in (diffusivity, drift))
     speed = min(speed, float(np.nanmedian(np.abs(drift[axis]))))  # not the feature's own
     least = np.nanmedian(diffusivity, axis=(1, 2))[:, None, None]
@@ -74,10 +83,9 @@ def _count_along(
 
 
 def _overshoot(v: Array, values: Array, reach: float) -> Array:
-    """How far each value lies outside the range of the two that are `reach` to either side."""
-    before, after = (
-        values[..., np.searchsorted(v, v + shift).clip(max=v.size - 1)] for shift in (-reach, reach)
-    )
+    """How far each value lies outside the range of the nearest two that are `reach` away."""
+    before = values[..., (np.searchsorted(v, v - reach) - 1).clip(min=0)]
+    after = values[..., np.searchsorted(v, v + reach).clip(max=v.size - 1)]
     return np.abs(values - np.clip(values, np.minimum(before, after), np.maximum(before, after)))
 
 

@@ -174,11 +174,12 @@ class HardSteps:
         return count * (1 - 1e-9)
 
     def _for_features(self, stepper: Substepper, start: Array, fewest: int) -> float:
-        if not self._model.variation.has_state_features:
+        variation, breaks = self._model.variation, self.geometry.breaks
+        if not variation.has_state_features and max(map(len, breaks)) < 2:
             return 0.0
         region = np.clip(stepper.region(start, fewest), self._inner[:, :1], self._inner[:, 1:])
         return substeps_for_features(
-            self._model.variation, self._handle, region, stepper.knots, self._tol
+            variation, self._handle, breaks, region, stepper.knots, self._tol
         )
 
     def _outermost(self, v: Array) -> Array:

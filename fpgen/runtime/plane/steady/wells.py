@@ -4,6 +4,7 @@ A solver that looks only about one well finds a law that seems settled, although
 way out to infinity, may take all of the mass in the end. So the whole flow is searched first.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from scipy.sparse.csgraph import floyd_warshall
 
 from fpgen.errors import AccuracyError, ModelError
 from fpgen.runtime.base.arrays import Array
+from fpgen.runtime.model.switches import jittered
 from fpgen.runtime.plane.model.bound import PlaneModel
 from fpgen.runtime.plane.model.coordinates import Coordinates, to_states
+from fpgen.runtime.plane.model.handle import lattice_on
 from fpgen.runtime.plane.steady.cycles import cycles_round
 from fpgen.runtime.plane.steady.equilibria import (
     Equilibria,
@@ -26,6 +29,8 @@ from fpgen.runtime.plane.steady.flow import PlaneFlow
 
 _MOST_WELLS = 60
 """Each costs a solve with the factors, and each pair a line integral."""
+_COARSER = 8
+"""Features are looked for in cells of this many lines, and one that is cut gets as many again."""
 _TRAP = 10.0
 """E-folds added to the depth of a well on a wall, for the mass that piles up on the wall itself."""
 
@@ -60,11 +65,13 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
             "its mass spreads or drifts away for ever, even if a well holds it for a while, since "
             "in some direction no drift brings it back",
         )
-    found = equilibria_of(flow, rim.lines)
+    features = _through_features(model, coordinates, flow, rim.lines)
+    found = equilibria_of(flow, list(map(np.union1d, rim.lines, features)))
     if found.points.size:  # again, on the scale of the law itself
         centre = found.points[:, np.argmax(found.is_sink)]
         finer = zip(search_lines(flow, centre, flow.widths(centre)), rim.lines, strict=True)
-        found = equilibria_of(flow, [w[(w >= own[0]) & (w <= own[-1])] for w, own in finer])
+        lines = [w[(w >= own[0]) & (w <= own[-1])] for w, own in finer]
+        found = equilibria_of(flow, list(map(np.union1d, lines, features)))
     if not found.points.size:
         raise AccuracyError(
             f"The drift of {model!r} brings its mass back, but no well was found at which it "
@@ -79,6 +86,31 @@ def wells_of(model: PlaneModel, stuck: Mapping[int, int], drains: bool) -> Wells
     np.fill_diagonal(barriers, 0.0)
     order = np.argsort(barriers.max(axis=0), kind="stable")
     return Wells(to_states(coordinates, wells[:, order]), barriers[np.ix_(order, order)])
+
+
+def _through_features(
+    model: PlaneModel, coordinates: Coordinates, flow: PlaneFlow, lines: list[Array]
+) -> list[Array]:
+    """More lines for each coordinate, where a narrow bump could make a well between these."""
+    coarse = [
+        np.unique(np.clip(np.append(w[::_COARSER], w[-1]), *walls))
+        for w, walls in zip(lines, flow.walls, strict=True)
+    ]
+    cut = coarse
+    if model.variation.has_state_features and min(map(len, coarse)) > 1:
+        lattice = functools.partial(lattice_on, coordinates)
+        # A ridge that runs across both axes for ever has no such lines, and is left to the others.
+        cut = (
+            model.variation.dominant.refined([*coarse, np.zeros(2)], lattice, _COARSER, 1.0) or cut
+        )
+    found = []
+    for before, after, kinks in zip(coarse, cut, model.geometry(0.0, 1.0).breaks, strict=False):
+        edges = np.union1d(after, kinks[(kinks > before[0]) & (kinks < before[-1])])
+        is_new = ~(np.isin(edges[:-1], before) & np.isin(edges[1:], before))
+        found.append(
+            (edges[:-1, None] + np.diff(edges)[:, None] * jittered(_COARSER))[is_new].ravel()
+        )
+    return found
 
 
 def _attractors(model: PlaneModel, flow: PlaneFlow, found: Equilibria) -> Array:

@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from fpgen.runtime.base.arrays import Mask
+from fpgen.runtime.base.arrays import Indices, Mask
 from fpgen.runtime.base.jit import bare, inlined, internal
 from fpgen.runtime.base.lane_tables import Table, add_to_term, clear, set_term, table_of, term
 from fpgen.runtime.base.lanes import Lanes, splat
-from fpgen.runtime.model.enclosure import HIGHEST_SEEN_POWER, Sight
+from fpgen.runtime.model.enclosure import HIGHEST_SEEN_POWER, WATCHED, Sight
 from fpgen.runtime.model.tape import Tape
 from fpgen.runtime.ratio.series.frame import FlowFrame, follow_flow, new_frame
 from fpgen.runtime.ratio.series.monomials import Monomials, convolve, monomials, times_y
@@ -39,7 +39,7 @@ class SeriesPlan(NamedTuple):
     """A model and an order. The tape's outputs are f, and then A row by row."""
 
     tape: Tape
-    watched: Mask
+    watched: Indices
     sight: Sight
     walled: Mask
     """For each coordinate, whether its domain has a finite end."""
@@ -56,7 +56,10 @@ def plan_for(tape: Tape, walled: Mask, order: int, slow: float) -> SeriesPlan:
     # them.
     flow_terms = 6 + order
     bases = monomials(walled.size, order + 2), monomials(0, 2 * flow_terms)
-    watched, power = np.ones(len(tape.operations), bool), max(HIGHEST_SEEN_POWER, order - 2)
+    watched, power = (
+        np.full(len(tape.operations), WATCHED, np.intp),
+        max(HIGHEST_SEEN_POWER, order - 2),
+    )
     sight = Sight(_STEEPEST_CLIMB, math.sqrt(_STEEPEST_CLIMB), _LONGEST_PHASE, power, True)
     return SeriesPlan(tape, watched, sight, walled, order, *bases, slow)
 
