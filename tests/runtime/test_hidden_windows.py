@@ -39,3 +39,18 @@ def test_a_narrow_barrier_is_not_taken_for_the_end():
     law = fpgen.build(model)().transition(0.5, 1, tol=1e-8)
     solved = np.log(law.expect(lambda x: stats.norm.pdf(0.3, x, 0.3)))
     assert loglik(model, 0.5, 1.0, 0.3) == pytest.approx(solved, abs=1e-6)
+
+
+def test_a_narrow_bump_with_long_tails_is_resolved_where_it_is():
+    """The density settles to exp(2·∫drift)."""
+    model = fpgen.Diffusion("x", "1e-5/((x - 0.2)^2 + 1e-8) - x", 1)
+
+    def joint(x):
+        return np.exp(0.2 * np.arctan(1e4 * (x - 0.2)) - x * x) * stats.norm.pdf(0.1, x, 0.3)
+
+    cuts = 0.2 + np.array([-1, -0.1, -1e-2, -1e-3, 0, 1e-3, 1e-2, 0.1, 1])
+    mass, moment = (
+        integrate.quad(f, -4, 4, points=cuts)[0] for f in (joint, lambda x: x * joint(x))
+    )
+    smoothed = fpgen.build(model)().smooth([30.0], fpgen.Gaussian([0.1], 0.3), x0=0, t0=0)
+    assert smoothed.mean()[0] == pytest.approx(moment / mass, abs=3e-7)

@@ -66,6 +66,8 @@ class Case:
     """States at which to compare, besides the law's own quantiles."""
     is_smooth: bool = True
     """Whether the ratio method is expected to take it."""
+    is_blurred: bool = True
+    """Whether the noise is enough for `smooth`, which refuses a path that is all but certain."""
     wall: str | None = None
     """The kind of a wall at 0."""
     in_plane: bool = False
@@ -124,7 +126,9 @@ def flat_at_both_ends(rng):
         return Case(feature, values, rng.normal(), 0.0, h, forcing=forcing)
     values |= {"c": abs(values["c"]), "k": 0.0, "s": spread(rng, 1e-3, 0.1)}
     feature = pick(rng, "1 + sin(pi*x/h)^6/2", "1 - (1 - cos(2*pi*x/h))^2/8")
-    return Case(feature, values, 0.0, 0.0, h / values["c"], is_smooth=False)
+    t = h / values["c"]
+    is_blurred = h < 100 * values["s"] * math.sqrt(t)
+    return Case(feature, values, 0.0, 0.0, t, is_smooth=False, is_blurred=is_blurred)
 
 
 def pulse(rng):
@@ -246,11 +250,12 @@ def by_paths(case, rng):
 
 
 def by_bridges(case, rng):
-    """Against the Chapman-Kolmogorov equation, on 200 quantiles of the law halfway."""
+    """Against the Chapman-Kolmogorov equation, on 400 quantiles of the law halfway."""
     process, halfway, end = case.process, (case.t0 + case.t) / 2, case.x[2]
     z = process.transition(case.x0, halfway, t0=case.t0).icdf((np.arange(400) + 0.5) / 400)
-    weights = np.exp(process.logpdf(z[::2], end, case.t, t0=halfway, tol=1e-3))
-    weights = np.interp(z, z[::2], weights)
+    solved = z[np.r_[0, 2, 6:400:16, 397, 399]]
+    logs = process.logpdf(solved, end, case.t, t0=halfway, tol=1e-3)
+    weights = np.exp(np.interp(z, solved, logs))
     shares = np.cumsum(weights) / weights.sum()
     inner = np.searchsorted(shares, SHARES[1:-1])
     middles = process.bridges(case.x0, end, [case.t0, halfway, case.t], FEW_DRAWS, rng=rng)[:, 1]
@@ -266,8 +271,11 @@ def by_hidden_path(case, rng):
         case.process.loglik([case.t], fpgen.Gaussian(np.full((count, 1), seen), sd), **start)[0]
         for count in (1, 8)
     ]
-    smoothed = case.process.smooth([case.t], fpgen.Gaussian([seen], sd), **start).mean()[0]
-    return np.abs([*np.subtract(logs, math.log(chance)), (smoothed - seen) / sd - mean]) / (3 * TOL)
+    misses = list(np.subtract(logs, math.log(chance)))
+    if case.is_blurred:
+        smoothed = case.process.smooth([case.t], fpgen.Gaussian([seen], sd), **start).mean()[0]
+        misses.append((smoothed - seen) / sd - mean)
+    return np.abs(misses) / (3 * TOL)
 
 
 def by_pickles(case, rng):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpgen.runtime.base.arrays import Array
 from fpgen.runtime.base.distributions import Distribution
-from fpgen.runtime.line.hidden.elements import Elements
+from fpgen.runtime.line.hidden.elements import DEGREE, TO_MODES, Elements, nodes_between
 from fpgen.runtime.line.hidden.evidence import HiddenPaths, PathsUnsolved
 from fpgen.runtime.line.hidden.window import Surroundings, Window
 from fpgen.runtime.line.mapping import LINEAR, points
@@ -24,6 +24,8 @@ _POINTWISE_WIDTHS = 3.5
 
 _FEATURE_SAMPLES = 12.0
 """Of a feature of the coefficients. The nodes are a little more, but crowd towards the edges."""
+_MOST_HALVINGS = 12
+"""Of an element that samples a feature. A smooth one needs few, and a cusp would never be done."""
 _SHARPEST = 0.25
 """In standard deviations of a step. A narrower likelihood gets its own quadrature instead."""
 _SHARP_REACH = 6.0
@@ -132,6 +134,7 @@ class _Scales:
 
     def __init__(self, around: Surroundings, window: Window, marks: Array) -> None:
         self._paths, self._mapping, self._window = around.paths, around.mapping, window
+        self._coefficients = around.coefficients
         lo, hi = window.ends.tolist()
         if not lo < hi:
             raise PathsUnsolved("its paths spread too little for floats to tell them apart")
@@ -185,8 +188,25 @@ class _Scales:
             lines = model.variation.refined([edges, times], lattice, samples, resolution.settling)
             if lines is None or lines[0].size > _MOST_ELEMENTS:
                 raise PathsUnsolved("its coefficients have features too narrow for the elements")
-            edges, knots = lines
+            edges, knots = self._fitting_coefficients(lines[0], resolution.settling), lines[1]
         return Elements(self._mapping, edges, self._window.walled, knots)
+
+    def _fitting_coefficients(self, edges: Array, tol: float) -> Array:
+        """Halves each element whose polynomial cannot follow a feature that it samples.
+
+        The levels refine everywhere alike, and would take too many to close in on one spot.
+        """
+        for _ in range(_MOST_HALVINGS):
+            nodes, lengths = nodes_between(edges[:-1], edges[1:]), np.diff(edges)
+            a, q = self._coefficients(nodes.ravel()).reshape(2, -1, *nodes.shape)
+            with np.errstate(all="ignore"):
+                # The slope q is integrated, which divides its highest modes by their degree.
+                log_density = np.array([np.log(a), q * lengths[:, None] / (2 * DEGREE)])
+                rough = (np.abs(log_density @ TO_MODES[:, -2:]) > tol).any(axis=(0, 1, 3))
+            if not rough.any() or edges.size > _MOST_ELEMENTS:
+                break
+            edges = np.sort(np.append(edges, edges[:-1][rough] + lengths[rough] / 2))
+        return edges
 
 
 def _likelihood_widths(around: Surroundings, v: Array, step: Array) -> Array:
