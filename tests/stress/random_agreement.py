@@ -24,7 +24,7 @@ COUNT, MOST_RAISED, QUICK = 1000, 0.02, (0, 3, 4)
 TOL, RATIO_TOL, PATH_TOL, PLANE_TOL = 1e-6, 1e-4, 1e-4, 1e-3
 SHARES = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
 FEW_DRAWS, MANY_DRAWS = 4_000, 100_000
-"""The series draws the first, and the tables the second."""
+"""The series draws the first, and solved laws or substeps the second."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -71,6 +71,7 @@ class Case:
     wall: str | None = None
     """The kind of a wall at 0."""
     in_plane: bool = False
+    plane_draws: int = FEW_DRAWS
 
     def bound(self, solver, **changes):
         return solver(**{name: (self.values | changes)[name] for name in solver.parameters})
@@ -162,7 +163,10 @@ def bump(rng):
         ("w/((x - m)^2 + w^2)/2", "s"),
         ("1", "s*(1 - exp(-((x - m)/w)^2)/2)"),
     )
-    return Case(feature, values, 0.0, 0.0, t, noise, is_smooth=values["w"] > 0.1 * width)
+    case = Case(feature, values, 0.0, 0.0, t, noise, is_smooth=values["w"] > 0.1 * width)
+    if values["w"] < 0.01 * width:  # the series would take minutes to walk paths across it
+        case.plane_draws = MANY_DRAWS
+    return case
 
 
 def table(rng):
@@ -305,7 +309,7 @@ def by_the_plane(case, rng):
     start, length = [case.x0, pick(rng, 0.1, 20.0)], case.t - case.t0
     other = math.log(stats.norm.pdf([0, 2 * start[1]], scale=math.sqrt(length)).sum())
     logs = process.logpdf(start, [[each, start[1]] for each in x], case.t, t0=case.t0)
-    ends = process.paths(start, [case.t0, case.t], FEW_DRAWS, rng=rng)[:, 1, 0]
+    ends = process.paths(start, [case.t0, case.t], case.plane_draws, rng=rng)[:, 1, 0]
     in_logs = np.abs(logs - other - case.law.logpdf(x)) / (PLANE_TOL + TOL)
     return [*in_logs, *sampling_misses(ends, x, SHARES, PLANE_TOL)]
 
